@@ -1,0 +1,49 @@
+# Every target sets up what it needs, under .venv and .tools.
+PYTHON ?= python3
+BIN := .venv/bin
+UV := .tools/uv/bin/uv
+READY := .venv/.ready
+
+# uv brings its own root certificates; pip and the rest of the machine trust these.
+SYSTEM_CERTS := $(wildcard /etc/ssl/certs/ca-certificates.crt)
+ifneq ($(SYSTEM_CERTS),)
+export SSL_CERT_FILE ?= $(SYSTEM_CERTS)
+endif
+
+.PHONY: demo test test-quick lint bench setup lock
+
+demo: $(READY)
+	$(BIN)/ema demo $(ARGS)
+
+test: lint
+	$(BIN)/pytest $(ARGS)
+
+test-quick: lint
+	$(BIN)/pytest -m "not vllm" $(ARGS)
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(READY)
+	$(BIN)/ema bench $(ARGS)
+
+setup: $(READY)
+
+lock: $(UV)
+	$(UV) pip compile --quiet --no-header --no-annotate --all-extras \
+		--override requirements/overrides.txt --output-file requirements/lock.txt \
+		pyproject.toml requirements/engine.in
+
+$(UV):
+	$(PYTHON) -m venv .tools/uv
+	.tools/uv/bin/pip install --quiet uv==0.13.15
+
+$(READY): pyproject.toml requirements/lock.txt requirements/model.txt | $(UV)
+	requirements/system.sh
+	$(UV) venv --quiet --allow-existing --python $(PYTHON) .venv
+	$(UV) pip install --quiet --python $(BIN)/python --no-deps --compile-bytecode \
+		-r requirements/lock.txt -r requirements/model.txt --editable .
+	touch $@

@@ -1,0 +1,16 @@
+apiVersion: ema.io/v1alpha1
+kind: MemorySlice
+metadata:
+  name: chat
+spec: # Every field is optional. These are the defaults.
+  contribution: auto # what a GPU offers each peer: equal parts, or "4Gi", or "25%"
+  maxExpansion: 2 # usable KV capacity over own capacity
+  layout: LayerGroupMajor # or SlabMajor, LayerMajor
+  layerGroupSize: auto
+  slabBlocks: auto
+  prefetch: Ahead # or OnDemand
+  preemptionCooldown: 30s
+  reclaim:
+    policy: OnDemand # or Never
+    timeout: 10s
+    onTimeout: EvictBorrower # or Wait
