@@ -1,0 +1,45 @@
+"""The paper's three choices: which slice to borrow from, which slab to give up, when to stop."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Protocol, TypeVar
+
+from ema_node.slices.elastic_blocks import Loan
+
+Key = TypeVar("Key")
+
+
+class Holder(Protocol):
+    """A running request that has elastic blocks."""
+
+    @property
+    def elastic_blocks(self) -> Iterable[int]: ...
+
+    def preempt(self) -> None:
+        """Free the request's blocks; the engine recomputes it later."""
+
+
+def least_used(utilisation: Mapping[Key, float]) -> Key:
+    """The slice furthest from full, since preemptions start when one fills."""
+    return min(utilisation, key=utilisation.__getitem__)
+
+
+def victims(loans: Iterable[Loan], count: int, loans_by_request: Iterable[set[Loan]]) -> list[Loan]:
+    """The `count` slabs with the fewest active requests, then the least to move."""
+    num_requests = Counter(loan for held in loans_by_request for loan in held)
+    return sorted(loans, key=lambda loan: (num_requests[loan], len(loan.used), loan.slab))[:count]
+
+
+class Cap:
+    """After a recall preempts, stay at that level for a while rather than be preempted again."""
+
+    def __init__(self) -> None:
+        self._num_slabs = 0
+        self._until = -float("inf")
+
+    def impose(self, num_slabs: int, now: float, cooldown_s: float) -> None:
+        self._num_slabs = self.limit(num_slabs, now)
+        self._until = now + cooldown_s
+
+    def limit(self, num_slabs: int, now: float) -> int:
+        return min(num_slabs, self._num_slabs) if now < self._until else num_slabs

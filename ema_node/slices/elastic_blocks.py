@@ -1,0 +1,160 @@
+"""Elastic block numbers, and the home that each one's contents live in."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ema_node.slices.geometry import Geometry
+from ema_node.slices.idset import IdSet
+from ema_node.slices.layouts import OWN_LANE, Ints, Runs, coalesce, lane_of
+from ema_node.slices.packing import Packing
+
+
+@dataclass(eq=False)
+class Loan:
+    """A borrowed slab and the elastic blocks whose home it is."""
+
+    peer: int
+    slab: int
+    used: set[int] = field(default_factory=set)
+    free: set[int] = field(default_factory=set)
+    closed: bool = False  # on its way back: nothing more is placed in it
+
+
+class ElasticBlocks:
+    """An elastic number is usable only while it has a home.
+
+    The home can change while the number stays, so an engine's block tables never hear of a move.
+    Numbers that lose their home go to `forgotten`, since a prefix cached in them is gone.
+    """
+
+    def __init__(self, geometry: Geometry, forgotten: set[int]) -> None:
+        self._page_bytes = geometry.page_bytes
+        self._forgotten = forgotten
+        self._num_blocks = geometry.elastic_blocks
+        total = geometry.total_blocks
+        self._homeless = IdSet(total, range(geometry.own_blocks, total))
+        self._lane, self._offset, self._slab = np.zeros((3, total), dtype=np.int64)
+        self._loan_of: dict[int, Loan] = {}
+        self._loans_by_room: dict[int, dict[Loan, None]] = {}
+        self._moves: list[tuple[int, int, int, int, int]] = []
+        self.num_free = 0
+        self.num_used = 0  # in loans; a block housed in own memory counts as that own block
+
+    @property
+    def num_homeless(self) -> int:
+        return len(self._homeless)
+
+    @property
+    def any_housed(self) -> bool:
+        return len(self._homeless) < self._num_blocks
+
+    def loan_of(self, block: int) -> Loan | None:
+        return self._loan_of.get(block)
+
+    def open_loan(self, peer: int, slab: int, packing: Packing) -> Loan:
+        """House numbers in a slab. Lenders grant downwards, so these count down to stay aligned."""
+        loan = Loan(peer, slab)
+        for cell in reversed(range(min(packing.blocks_per_slab, len(self._homeless)))):
+            block = self._homeless.pop_highest()
+            column, self._offset[block] = packing.home(slab, cell)
+            self._lane[block], self._slab[block] = lane_of(peer, column), slab
+            self._loan_of[block] = loan
+            loan.free.add(block)
+        self._list(loan)
+        return loan
+
+    def close_loan(self, loan: Loan) -> None:
+        self._unlist(loan)
+        loan.closed = True
+        while loan.free:
+            self._unhouse(loan.free.pop())
+
+    def take(self, near: int | None) -> int:
+        """A block in the slab of `near`, else in the roomiest, to keep a request in few slabs."""
+        loan = None if near is None else self._loan_of.get(near)
+        if loan is None or not loan.free:
+            loan = next(iter(self._loans_by_room[max(self._loans_by_room)]))
+        block = min(loan.free)
+        self.claim(block)
+        return block
+
+    def claim(self, block: int) -> None:
+        loan = self._loan_of[block]
+        self._unlist(loan)
+        loan.free.remove(block)
+        loan.used.add(block)
+        self.num_used += 1
+        self._list(loan)
+
+    def put(self, block: int) -> int | None:
+        """Free a block. If its home was an own block, return that, for the caller to free."""
+        loan = self._loan_of.get(block)
+        if loan is None:
+            self._unhouse(block)
+            return int(self._offset[block]) // self._page_bytes
+        loan.used.remove(block)
+        self.num_used -= 1
+        if loan.closed:
+            self._unhouse(block)
+        else:
+            self._unlist(loan)
+            loan.free.add(block)
+            self._list(loan)
+        return None
+
+    def move_to_own(self, block: int, own_block: int) -> None:
+        self._move(block, OWN_LANE, own_block * self._page_bytes, -1)
+
+    def move_to_loan(self, block: int, near: int | None) -> None:
+        """Give `block` the home of a free number, which loses it."""
+        donor = self.take(near)
+        self._move(block, int(self._lane[donor]), int(self._offset[donor]), int(self._slab[donor]))
+        loan = self._loan_of[block] = self._loan_of[donor]
+        loan.used.remove(donor)
+        loan.used.add(block)
+        self._unhouse(donor)
+
+    def take_moves(self) -> Runs | None:
+        moves, self._moves = self._moves, []
+        return coalesce(Runs(*np.array(moves, dtype=np.int64).T)) if moves else None
+
+    def fetches(self, blocks: Sequence[int] | Ints, within_slabs: bool) -> Runs | None:
+        """The copies that bring `blocks`, given in any order and with repeats, into the window."""
+        if len(blocks) == 0:
+            return None
+        ordered = np.sort(np.asarray(blocks, dtype=np.int64))
+        ordered = ordered[np.concatenate(([True], ordered[1:] != ordered[:-1]))]
+        pages = Runs(
+            self._lane[ordered],
+            self._offset[ordered],
+            np.full(len(ordered), OWN_LANE),
+            ordered * self._page_bytes,
+            np.full(len(ordered), self._page_bytes),
+        )
+        return coalesce(pages, self._slab[ordered] if within_slabs else None)
+
+    def _move(self, block: int, lane: int, offset: int, slab: int) -> None:
+        source = int(self._lane[block]), int(self._offset[block])
+        self._moves.append((*source, lane, offset, self._page_bytes))
+        self._lane[block], self._offset[block], self._slab[block] = lane, offset, slab
+        self._loan_of.pop(block).used.remove(block)
+        self.num_used -= 1
+
+    def _unhouse(self, block: int) -> None:
+        self._loan_of.pop(block, None)
+        self._homeless.add(block)
+        self._forgotten.add(block)
+
+    def _list(self, loan: Loan) -> None:
+        if room := len(loan.free):
+            self._loans_by_room.setdefault(room, {})[loan] = None
+            self.num_free += room
+
+    def _unlist(self, loan: Loan) -> None:
+        if room := len(loan.free):
+            del self._loans_by_room[room][loan]
+            if not self._loans_by_room[room]:
+                del self._loans_by_room[room]
+            self.num_free -= room

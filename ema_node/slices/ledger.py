@@ -1,0 +1,195 @@
+"""A lender's ledger: who holds each slab of its memory.
+
+    own --ask--> outgoing --zeroed--> lent --release or death--> incoming --zeroed--> own
+
+Only the lender keeps this record, so lending needs no third party to be up.
+"""
+
+import math
+from collections import deque
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+from ema_node.slices.context import Context, Peer
+from ema_node.slices.messages import (
+    MAX_SLABS_PER_MESSAGE,
+    Grant,
+    ProtocolError,
+    Recall,
+    Zero,
+    batches,
+)
+from ema_node.slices.plan import ended
+from ema_node.slices.sizing import contribution_bytes, headroom_blocks
+from ema_node.slices.spec import ReclaimPolicy
+
+# A dying process may close its files before the driver has stopped its queued copies.
+DEATH_GRACE_S = 0.5
+
+
+class OpenRecall(NamedTuple):
+    keep_slabs: int
+    sent_at: float
+
+
+@dataclass
+class Account:
+    peer: Peer
+    lent: set[int] = field(default_factory=set)
+    outgoing: tuple[int, ...] = ()
+    recalls: deque[OpenRecall] = field(default_factory=deque)
+    connected: bool = True
+    unmapped_at: float = math.inf
+
+    @property
+    def num_kept(self) -> int:
+        """Slabs that it may go on holding."""
+        return self.recalls[-1].keep_slabs if self.recalls else len(self.lent)
+
+
+class Ledger:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._pool = context.pool
+        self._geometry = context.pool.geometry
+        self._headroom_blocks = headroom_blocks(self._geometry.own_blocks)
+        self.accounts: dict[int, Account] = {}
+        self.num_out = 0  # slabs in any state but own
+        self.num_reclaims = 0
+        self.reclaim_s = 0.0
+
+    @property
+    def contribution_bytes(self) -> int:
+        num_peers = sum(account.connected for account in self.accounts.values())
+        return contribution_bytes(self._context.spec.contribution, self._geometry, num_peers)
+
+    @property
+    def num_unreachable(self) -> int:
+        """Slabs that a recall would not bring back: fenced, or lent under policy Never."""
+        never = self._context.spec.reclaim_policy is ReclaimPolicy.NEVER
+        return sum(len(a.lent) for a in self.accounts.values() if never or self.is_overdue(a))
+
+    def is_overdue(self, account: Account) -> bool:
+        if not account.recalls or account.unmapped_at < math.inf:
+            return False
+        waited_s = self._context.now - account.recalls[0].sent_at
+        return waited_s > self._context.spec.reclaim_timeout_s
+
+    def slice_slabs(self, account: Account) -> int:
+        """Contributions are equal, so the smaller offer of the two decides."""
+        mine, theirs = self.contribution_bytes, account.peer.offer.contribution_bytes
+        return min(mine, mine if theirs is None else theirs) // self._geometry.slab_bytes
+
+    def spare_slabs(self, account: Account) -> int:
+        if account.recalls or not account.connected:
+            return 0
+        room = self.slice_slabs(account) - len(account.lent)
+        unneeded = self._surplus_blocks() // self._geometry.slab_blocks
+        most = min(room, unneeded, self._pool.own.num_free_slabs, self._link_room(account))
+        return max(0, most)
+
+    def on_ask(self, peer: int, num_slabs: int) -> None:
+        account = self.accounts[peer]
+        if account.outgoing:
+            raise ProtocolError("it asked again before its last ask was answered")
+        count = min(num_slabs, self.spare_slabs(account), MAX_SLABS_PER_MESSAGE)
+        if count == 0:
+            self._context.outbox.send(peer, Grant(()))
+            return
+        account.outgoing = tuple(self._pool.withdraw_slab() for _ in range(count))
+        self.num_out += count
+        # A step in flight may still write to blocks that were freed after it was scheduled.
+        zero = Zero(account.outgoing, after=ended(self._context.step))
+        self._context.outbox.order(zero, then=lambda: self._grant(peer, account))
+
+    def on_release(self, peer: int, slabs: tuple[int, ...]) -> None:
+        account = self.accounts[peer]
+        if len(account.lent.intersection(slabs)) != len(slabs):
+            raise ProtocolError("it released a slab that it does not hold")
+        self._take_back(account, slabs)
+
+    def on_disconnect(self, peer: int) -> None:
+        """A broken link recalls everything, but proves nothing: the slabs stay fenced."""
+        account = self.accounts[peer]
+        account.connected = False
+        if account.num_kept:
+            account.recalls.append(OpenRecall(0, self._context.now))
+
+    def on_unmapped(self, peer: int) -> None:
+        """The borrower can no longer reach this memory: it let go, or it is dead."""
+        self.on_disconnect(peer)
+        self.accounts[peer].unmapped_at = self._context.now
+
+    def recall_for_demand(self) -> None:
+        if self._context.spec.reclaim_policy is ReclaimPolicy.NEVER:
+            return
+        short = -(self._surplus_blocks() // self._geometry.slab_blocks)
+        if short <= 0:
+            return
+        keep = {p: a.num_kept for p, a in self.accounts.items() if not self.is_overdue(a)}
+        coming = self.num_out - self.num_unreachable - sum(keep.values())
+        for _ in range(min(short - coming, sum(keep.values()))):
+            keep[max(keep, key=keep.__getitem__)] -= 1
+        for peer, keep_slabs in keep.items():
+            self._recall(peer, keep_slabs)
+
+    def tick(self) -> None:
+        for peer, account in list(self.accounts.items()):
+            if account.unmapped_at < math.inf:
+                if not account.lent or self._context.now >= account.unmapped_at + DEATH_GRACE_S:
+                    self._take_back(self.accounts.pop(peer), list(account.lent))
+            elif self._context.spec.reclaim_policy is not ReclaimPolicy.NEVER:
+                self._recall(peer, self.slice_slabs(account))
+
+    def _surplus_blocks(self) -> int:
+        at_home = self._pool.own.capacity - self.num_out * self._geometry.slab_blocks
+        wanted = max(self._context.wanted_blocks, self._pool.num_used)
+        # An idle engine keeps its private blocks, which are the headroom less any null block.
+        return at_home - wanted - (self._headroom_blocks if wanted else 0)
+
+    def _link_room(self, account: Account) -> int:
+        """Behind a switch, all borrowers draw on this GPU's one budget."""
+        if not account.peer.switched:
+            return self._geometry.num_slabs
+        slab_bytes = self._geometry.slab_bytes
+        others_load = sum(
+            (len(other.lent) + len(other.outgoing)) * slab_bytes / hideable
+            for other in self.accounts.values()
+            if other is not account and other.peer.switched
+            if (hideable := other.peer.offer.hideable_bytes)
+        )
+        if others_load == 0:
+            return self._geometry.num_slabs  # alone, the borrower's own bound is the same one
+        room_bytes = (1 - others_load) * account.peer.offer.hideable_bytes
+        return int(room_bytes // slab_bytes) - len(account.lent)
+
+    def _grant(self, peer: int, account: Account) -> None:
+        """The slabs are zeroed. Grant those that demand has not claimed in the meantime."""
+        slabs, account.outgoing = account.outgoing, ()
+        short = max(0, -(self._surplus_blocks() // self._geometry.slab_blocks))
+        count = max(0, len(slabs) - short) if account.connected and not account.recalls else 0
+        account.lent.update(slabs[:count])
+        self._restore(slabs[count:])
+        if account.connected:
+            self._context.outbox.send(peer, Grant(slabs[:count]))
+
+    def _recall(self, peer: int, keep_slabs: int) -> None:
+        account = self.accounts[peer]
+        if keep_slabs < account.num_kept:
+            account.recalls.append(OpenRecall(keep_slabs, self._context.now))
+            self._context.outbox.send(peer, Recall(keep_slabs))
+
+    def _take_back(self, account: Account, slabs: Collection[int]) -> None:
+        account.lent.difference_update(slabs)
+        while account.recalls and len(account.lent) <= account.recalls[0].keep_slabs:
+            self.num_reclaims += 1
+            self.reclaim_s += self._context.now - account.recalls.popleft().sent_at
+        for batch in batches(slabs):
+            self._context.outbox.order(Zero(batch, after=0), then=partial(self._restore, batch))
+
+    def _restore(self, slabs: tuple[int, ...]) -> None:
+        self.num_out -= len(slabs)
+        for slab in slabs:
+            self._pool.own.restore_slab(slab)

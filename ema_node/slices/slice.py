@@ -1,0 +1,77 @@
+"""A borrower's view of one slice: the link, the loans, and the bounds on taking more."""
+
+import math
+from collections import deque
+from dataclasses import dataclass, field
+
+from ema_node.slices.choice import Cap
+from ema_node.slices.context import Context, Peer
+from ema_node.slices.elastic_blocks import Loan
+from ema_node.slices.layouts import group_size
+from ema_node.slices.packing import Packing
+from ema_node.slices.sizing import Link, hideable_bytes, slice_bytes
+
+
+@dataclass(eq=False)
+class Slice:
+    peer_id: int
+    peer: Peer
+    link: Link
+    packing: Packing
+    loans: dict[int, Loan] = field(default_factory=dict)
+    draining: set[int] = field(default_factory=set)  # vacated, but a copy may be under way
+    num_asked: int = 0
+    keep_slabs: int | None = None  # set while a recall is not yet vacated
+    recalls: deque[tuple[int, int]] = field(default_factory=deque)  # slabs to keep, at which step
+    cap: Cap = field(default_factory=Cap)
+    connected: bool = True
+    bytes_per_s: float = 0.0  # B
+    hideable_bytes: int = 0  # B·L with this engine's own L
+    contribution_bytes: int = 0  # B·L with the shorter L of the pair
+
+    @property
+    def slab_bytes(self) -> int:
+        """What a full slab puts on the link in a step."""
+        packing = self.packing
+        return packing.blocks_per_slab * packing.num_layers * packing.page_bytes
+
+    @property
+    def held_bytes(self) -> int:
+        """The lender's memory that this engine holds, counted as the lender counts it."""
+        shelf = self.packing.shelf
+        return (len(self.loans) + len(self.draining)) * shelf.num_rows * shelf.extent_bytes
+
+    @property
+    def num_owed(self) -> int:
+        return 0 if self.keep_slabs is None else max(0, len(self.loans) - self.keep_slabs)
+
+    def measure(self, context: Context) -> None:
+        """Bring the bounds up to date with L."""
+        size = group_size(context.spec, context.pool.geometry)
+        num_groups = math.ceil(self.packing.num_layers / size)
+        copy_bytes = size * self.packing.strip_blocks * self.packing.page_bytes
+        self.bytes_per_s = self.link.bandwidth(copy_bytes)
+        mine_s = context.window.seconds or 0.0
+        windows_s = (mine_s, self.peer.offer.window_s or mine_s)
+        self.hideable_bytes = hideable_bytes(self.bytes_per_s, mine_s, num_groups)
+        self.contribution_bytes = slice_bytes(self.bytes_per_s, windows_s, num_groups) // 2
+
+    def link_load(self, num_slabs: int) -> float:
+        """The share of a step that this many slabs keep the link busy; at 1 it is full."""
+        return num_slabs * self.slab_bytes / max(1, self.hideable_bytes)
+
+    def allowance(self, now: float) -> int:
+        """How many more slabs the link, the cap and the size of the slice allow."""
+        most = min(self.contribution_bytes // self.slab_bytes, self.peer.offer.slice_slabs)
+        return max(0, self.cap.limit(most, now) - len(self.loans))
+
+    def room(self, now: float) -> int:
+        """How many slabs to ask for now, at most."""
+        if self.num_asked or self.keep_slabs is not None or not self.connected:
+            return 0
+        return min(self.peer.offer.spare_slabs, self.allowance(now))
+
+    def utilisation(self, num_more: int) -> float:
+        """How full the lender's half would be, counting its use and this borrower's."""
+        offer = self.peer.offer
+        return 1 - (offer.spare_slabs - num_more) / max(1, offer.slice_slabs)
