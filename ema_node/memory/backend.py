@@ -1,0 +1,96 @@
+"""What EMA needs from a kind of memory. The calls are those of CUDA's virtual memory management.
+
+Physical memory is a *handle*. It can be mapped at any reserved address, more than once, and in
+another process by way of a file descriptor. It lives until every handle, mapping and
+descriptor of it is gone.
+"""
+
+from typing import Protocol
+
+import torch
+
+from ema_node.slices.layouts import Ints
+
+
+class BackendError(Exception):
+    """The memory or its driver cannot do what was asked. The message names the cause."""
+
+
+class Event(Protocol):
+    """A point in a stream. Recording it again does not affect waits already queued."""
+
+    def synchronize(self) -> None: ...
+
+    def seconds_since(self, earlier: "Event") -> float:
+        """For timed events that have both been reached."""
+
+    def close(self) -> None: ...
+
+
+class Copies(Protocol):
+    """The same runs of bytes in every layer, prepared once for a step."""
+
+    def enqueue(self, stream: "Stream", layers: range) -> None:
+        """Queue the runs of these layers, in no order among themselves."""
+
+
+class Stream(Protocol):
+    """Work runs in order within a stream, and in no order across streams but by events."""
+
+    def record(self, event: Event) -> None: ...
+
+    def wait(self, event: Event) -> None: ...
+
+
+class CopyStream(Stream, Protocol):
+    def zero(self, address: int, num_bytes: int) -> None: ...
+
+    def synchronize(self) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class Backend(Protocol):
+    name: str
+    device_uuid: str | None
+    granularity: int  # of every size and address below
+    probe_bytes: int  # a copy this long runs at full speed
+
+    def enter_thread(self) -> None:
+        """Let the calling thread use this back end."""
+
+    def free_bytes(self) -> int: ...
+
+    def create(self, num_bytes: int) -> int:
+        """A handle to new memory, whose contents are arbitrary."""
+
+    def export(self, handle: int) -> int:
+        """A new file descriptor, which the caller closes."""
+
+    def import_fd(self, fd: int, num_bytes: int) -> int:
+        """A handle to another process's memory. The caller still owns `fd`."""
+
+    def release(self, handle: int) -> None: ...
+
+    def reserve(self, num_bytes: int) -> int: ...
+
+    def unreserve(self, address: int, num_bytes: int) -> None: ...
+
+    def map(self, address: int, num_bytes: int, handle: int) -> None:
+        """Map all of a handle, readable and writable by this device."""
+
+    def unmap(self, address: int, num_bytes: int) -> None:
+        """No queued work may still use the range."""
+
+    def tensor(self, address: int, num_bytes: int, owner: object) -> torch.Tensor:
+        """Mapped memory as int8. The tensor keeps `owner` alive."""
+
+    def compute_stream(self) -> Stream:
+        """The stream on which the calling thread's torch operations run."""
+
+    def copy_stream(self, to_peers: bool) -> CopyStream: ...
+
+    def event(self, timed: bool = False) -> Event: ...
+
+    def copies(self, targets: Ints, sources: Ints, num_bytes: Ints) -> Copies:
+        """Addresses are indexed by layer and run, and sizes by run."""

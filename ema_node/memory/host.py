@@ -1,0 +1,111 @@
+"""Host memory shared between processes through memfd, for machines with no GPU."""
+
+import ctypes
+import fcntl
+import mmap
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+from ema_node.memory.backend import BackendError, Copies, CopyStream, Event, Stream
+from ema_node.memory.host_streams import HostCopies, HostCopyStream, HostEvent, ThreadStream
+from ema_node.slices.layouts import Ints
+
+_PROT_NONE = 0
+_MAP_FIXED = 0x10
+_MAP_FAILED = ctypes.c_void_p(-1).value
+_PLACEHOLDER = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS
+
+_libc = ctypes.CDLL(None, use_errno=True)
+_libc.mmap.restype = ctypes.c_void_p
+_libc.mmap.argtypes = [ctypes.c_void_p, ctypes.c_size_t, *[ctypes.c_int] * 3, ctypes.c_long]
+_libc.munmap.argtypes = [ctypes.c_void_p, ctypes.c_size_t]
+
+
+class HostBackend:
+    """A handle is a file descriptor. `link_bytes_per_s` slows copies to the speed of a link."""
+
+    name = "host"
+    device_uuid: str | None = None
+    granularity = mmap.PAGESIZE
+    probe_bytes = 4 << 20
+
+    def __init__(self, link_bytes_per_s: float | None = None) -> None:
+        self._link_bytes_per_s = link_bytes_per_s
+
+    def enter_thread(self) -> None:
+        """Host memory belongs to no thread."""
+
+    def free_bytes(self) -> int:
+        with open("/proc/meminfo") as lines:
+            return next(int(x.split()[1]) for x in lines if x.startswith("MemAvailable")) * 1024
+
+    def create(self, num_bytes: int) -> int:
+        with _explained("allocate shared host memory"):
+            fd = os.memfd_create("ema-kv", os.MFD_CLOEXEC | os.MFD_ALLOW_SEALING)
+            os.ftruncate(fd, num_bytes)
+            # If a peer could shrink the file, it could kill every process that maps it.
+            fcntl.fcntl(fd, fcntl.F_ADD_SEALS, fcntl.F_SEAL_SHRINK | fcntl.F_SEAL_SEAL)
+        return fd
+
+    def export(self, handle: int) -> int:
+        with _explained("export host memory"):
+            return os.dup(handle)
+
+    def import_fd(self, fd: int, num_bytes: int) -> int:
+        with _explained("import the peer's memory"):
+            sealed = fcntl.fcntl(fd, fcntl.F_GET_SEALS) & fcntl.F_SEAL_SHRINK
+            if not sealed or os.fstat(fd).st_size != num_bytes:
+                raise BackendError("the peer's memory is not of the size that it announced")
+            return os.dup(fd)
+
+    def release(self, handle: int) -> None:
+        os.close(handle)
+
+    def reserve(self, num_bytes: int) -> int:
+        return _mmap(0, num_bytes, _PROT_NONE, _PLACEHOLDER)
+
+    def unreserve(self, address: int, num_bytes: int) -> None:
+        _libc.munmap(address, num_bytes)
+
+    def map(self, address: int, num_bytes: int, handle: int) -> None:
+        # Populating now keeps page faults off the step path.
+        flags = mmap.MAP_SHARED | mmap.MAP_POPULATE | _MAP_FIXED
+        _mmap(address, num_bytes, mmap.PROT_READ | mmap.PROT_WRITE, flags, handle)
+
+    def unmap(self, address: int, num_bytes: int) -> None:
+        _mmap(address, num_bytes, _PROT_NONE, _PLACEHOLDER | _MAP_FIXED)
+
+    def tensor(self, address: int, num_bytes: int, owner: object) -> torch.Tensor:
+        buffer = (ctypes.c_char * num_bytes).from_address(address)
+        vars(buffer)["owner"] = owner
+        return torch.frombuffer(buffer, dtype=torch.int8)
+
+    def compute_stream(self) -> Stream:
+        return ThreadStream()
+
+    def copy_stream(self, to_peers: bool) -> CopyStream:
+        return HostCopyStream(self._link_bytes_per_s if to_peers else None)
+
+    def event(self, timed: bool = False) -> Event:
+        return HostEvent()
+
+    def copies(self, targets: Ints, sources: Ints, num_bytes: Ints) -> Copies:
+        return HostCopies(targets, sources, num_bytes)
+
+
+def _mmap(address: int, num_bytes: int, protection: int, flags: int, fd: int = -1) -> int:
+    mapped: int = _libc.mmap(address, num_bytes, protection, flags, fd, 0)
+    if mapped == _MAP_FAILED:
+        raise BackendError(f"cannot map {num_bytes} bytes: {os.strerror(ctypes.get_errno())}")
+    return mapped
+
+
+@contextmanager
+def _explained(action: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise BackendError(f"cannot {action}: {error.strerror}") from error

@@ -1,0 +1,107 @@
+"""Streams for host memory.
+
+A CPU has no copy engine, and a Python thread woken for every layer costs more than the copies.
+So queued work runs on the thread that waits for it, at the last moment, which also leaves the
+bytes in the cache for attention. A throttled stream keeps the clock that a link of its speed
+would: a copy occupies the link from when it is queued, and a wait lasts until it would be over.
+"""
+
+import ctypes
+import time
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+from typing import cast
+
+from ema_node.memory.backend import Event, Stream
+from ema_node.slices.layouts import Ints
+
+_SLEEP_OVERSHOOT_S = 0.0002
+
+
+class HostEvent:
+    def __init__(self) -> None:
+        self.stream: HostCopyStream | None = None
+        self.position = 0
+        self.reached_at = 0.0
+
+    def synchronize(self) -> None:
+        if self.stream is not None:
+            self.stream.run(self.position, self.reached_at)
+
+    def seconds_since(self, earlier: Event) -> float:
+        return self.reached_at - cast(HostEvent, earlier).reached_at
+
+    def close(self) -> None:
+        self.stream = None
+
+
+class ThreadStream:
+    """The calling thread: its work is done by the time it records an event."""
+
+    def record(self, event: Event) -> None:
+        event = cast(HostEvent, event)
+        event.stream, event.reached_at = None, time.perf_counter()
+
+    def wait(self, event: Event) -> None:
+        event.synchronize()
+
+
+class HostCopyStream:
+    def __init__(self, bytes_per_s: float | None) -> None:
+        self._bytes_per_s = bytes_per_s
+        self._queue: deque[Callable[[], object]] = deque()
+        self._num_done = 0
+        self._busy_until = 0.0
+
+    def submit(self, work: Callable[[], object], link_bytes: int = 0) -> None:
+        self._queue.append(work)
+        if self._bytes_per_s is not None:
+            start = max(self._busy_until, time.perf_counter())
+            self._busy_until = start + link_bytes / self._bytes_per_s
+
+    def run(self, position: int, not_before: float) -> None:
+        while self._num_done < position:
+            self._num_done += 1
+            self._queue.popleft()()
+        while (remaining_s := not_before - time.perf_counter()) > 0:
+            if remaining_s > _SLEEP_OVERSHOOT_S:
+                time.sleep(remaining_s - _SLEEP_OVERSHOOT_S)
+
+    def record(self, event: Event) -> None:
+        event = cast(HostEvent, event)
+        event.stream, event.reached_at = self, self._busy_until
+        event.position = self._num_done + len(self._queue)
+
+    def wait(self, event: Event) -> None:
+        event = cast(HostEvent, event)
+        if event.stream is not None:
+            self._queue.append(partial(event.stream.run, event.position, event.reached_at))
+
+    def zero(self, address: int, num_bytes: int) -> None:
+        self.submit(partial(ctypes.memset, address, 0, num_bytes))
+
+    def synchronize(self) -> None:
+        self.run(self._num_done + len(self._queue), self._busy_until)
+
+    def close(self) -> None:
+        self.synchronize()
+
+
+class HostCopies:
+    def __init__(self, targets: Ints, sources: Ints, num_bytes: Ints) -> None:
+        self._targets: list[list[int]] = targets.tolist()
+        self._sources: list[list[int]] = sources.tolist()
+        self._num_bytes: list[int] = num_bytes.tolist()
+        self._layer_bytes = sum(self._num_bytes)
+
+    def enqueue(self, stream: Stream, layers: range) -> None:
+        link_bytes = len(layers) * self._layer_bytes
+        cast(HostCopyStream, stream).submit(partial(self._copy, layers), link_bytes)
+
+    def _copy(self, layers: range) -> None:
+        for layer in layers:
+            for run in zip(
+                self._targets[layer], self._sources[layer], self._num_bytes, strict=True
+            ):
+                ctypes.memmove(*run)

@@ -1,0 +1,52 @@
+"""A reserved range of addresses that owns whatever is mapped in it."""
+
+import weakref
+
+from ema_node.memory.backend import Backend
+
+
+def round_up(num_bytes: int, multiple: int) -> int:
+    return -(-num_bytes // multiple) * multiple
+
+
+class Region:
+    """Unmapped by `close`, or when the last tensor that looks into it is collected."""
+
+    def __init__(self, backend: Backend, num_bytes: int) -> None:
+        self._backend = backend
+        self._mapped: list[tuple[int, int]] = []
+        self.num_bytes = num_bytes
+        self.address = backend.reserve(num_bytes)
+        self._free = weakref.finalize(self, _free, backend, self.address, num_bytes, self._mapped)
+        self._free.atexit = False  # other threads may use it until the process is gone
+
+    def close(self) -> None:
+        self._free()
+
+    def map(self, offset: int, num_bytes: int, handle: int) -> None:
+        self._backend.map(self.address + offset, num_bytes, handle)
+        self._mapped.append((self.address + offset, num_bytes))
+
+    def allocate(self, offsets: range | list[int], num_bytes: int, export: bool = False) -> int:
+        """Map one piece of new memory at every offset. Return its descriptor if `export`."""
+        handle = self._backend.create(num_bytes)
+        try:
+            for offset in offsets:
+                self.map(offset, num_bytes, handle)
+            return self._backend.export(handle) if export else -1
+        finally:
+            self._backend.release(handle)
+
+    def import_fd(self, offset: int, num_bytes: int, fd: int) -> None:
+        handle = self._backend.import_fd(fd, num_bytes)
+        try:
+            self.map(offset, num_bytes, handle)
+        finally:
+            self._backend.release(handle)
+
+
+def _free(backend: Backend, address: int, num_bytes: int, mapped: list[tuple[int, int]]) -> None:
+    backend.enter_thread()
+    for mapping in mapped:
+        backend.unmap(*mapping)
+    backend.unreserve(address, num_bytes)

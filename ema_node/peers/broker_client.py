@@ -1,0 +1,122 @@
+"""An engine's connection to the broker. Sharing does not depend on it staying up."""
+
+import json
+import logging
+import time
+import uuid
+from collections.abc import Callable
+from contextlib import closing
+
+from ema_node.peers.channel import Channel, Closed, close_all
+from ema_node.peers.loop import Loop
+from ema_node.peers.protocol import Done, Inspect, Introduce, Join, Status, Welcome
+from ema_node.peers.settings import Settings
+from ema_node.slices.messages import ProtocolError
+from ema_node.slices.spec import SliceSpec, parse_spec
+
+logger = logging.getLogger(__name__)
+
+_ANSWER_TIMEOUT_S = 3.0
+_RETRY_S = 0.5
+_STATUS_EVERY_S = 0.25
+
+
+def read_welcome(welcome: Welcome) -> SliceSpec:
+    """Raises ValueError with the reason if the engine has no slice to share in."""
+    if welcome.spec_json is None:
+        raise ValueError(welcome.reason or "the broker has no slice for this engine")
+    return parse_spec(json.loads(welcome.spec_json))
+
+
+def fetch_spec(socket_path: str) -> SliceSpec:
+    """The spec to size a new cache by. An engine that starts first uses the defaults."""
+    try:
+        with closing(Channel.connect(socket_path, _ANSWER_TIMEOUT_S)) as channel:
+            welcome, _ = channel.receive()
+            return read_welcome(welcome) if isinstance(welcome, Welcome) else SliceSpec()
+    except (OSError, Closed, ProtocolError, ValueError):
+        return SliceSpec()
+
+
+def list_members(socket_path: str) -> list[Join]:
+    """Raises OSError or Closed if no broker answers."""
+    with closing(Channel.connect(socket_path, _ANSWER_TIMEOUT_S)) as channel:
+        channel.send(Inspect())
+        members = []
+        while not isinstance(message := channel.receive()[0], Done):
+            if isinstance(message, Join):
+                members.append(message)
+        return members
+
+
+class BrokerClient:
+    """Joins, reports status as it changes, and joins again whenever the broker comes back."""
+
+    def __init__(
+        self,
+        loop: Loop,
+        settings: Settings,
+        device: str | None,
+        status: Callable[[], Status],
+        on_message: Callable[[Welcome | Introduce, list[int]], None],
+    ) -> None:
+        self._loop = loop
+        self._settings = settings
+        self._device = device
+        self._status = status
+        self._on_message = on_message
+        self._id = uuid.uuid4().hex
+        self._channel: Channel | None = None
+        self._reported: Status | None = None
+        self._due_at = 0.0
+        self._trouble: str | None = None
+
+    def tick(self) -> None:
+        if time.monotonic() < self._due_at:
+            return
+        self._due_at = time.monotonic() + (_STATUS_EVERY_S if self._channel else _RETRY_S)
+        if self._channel is None:
+            self._join()
+        elif (status := self._status()) != self._reported:
+            self._reported = status
+            self._channel.send(status)
+
+    def close(self) -> None:
+        if self._channel is not None:
+            self._loop.forget(self._channel.fileno())
+            self._channel.close()
+            self._channel = None
+
+    def _join(self) -> None:
+        settings = self._settings
+        try:
+            self._channel = channel = Channel.connect(settings.socket)
+        except OSError as error:
+            self._complain(error.strerror or str(error))
+            return
+        self._loop.watch(channel.fileno(), lambda: self._read(channel))
+        self._reported = self._status()
+        channel.send(Join(self._id, settings.name, settings.role, self._device, self._reported))
+
+    def _read(self, channel: Channel) -> None:
+        fds: list[int] = []
+        try:
+            message, fds = channel.receive()
+            if not isinstance(message, Welcome | Introduce):
+                raise ProtocolError(f"it sent {type(message).__name__} out of turn")
+            self._trouble = None
+            self._on_message(message, fds)
+        except (Closed, ProtocolError) as error:
+            self.close()
+            self._complain(str(error))
+        finally:
+            close_all(fds)
+
+    def _complain(self, trouble: str) -> None:
+        if self._trouble is None:
+            logger.warning(
+                "no broker at %s (%s); existing pairs go on sharing, and new ones wait for it",
+                self._settings.socket,
+                trouble,
+            )
+        self._trouble = trouble

@@ -1,0 +1,42 @@
+"""A small event loop whose callbacks run under one lock, which other threads may also take."""
+
+import selectors
+import threading
+import time
+from collections.abc import Callable
+
+from ema_node.slices.member import TICK_S
+
+
+class Loop:
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        self._selector = selectors.DefaultSelector()
+        self._stopping = False
+
+    def watch(self, fd: int, on_readable: Callable[[], None]) -> None:
+        self._selector.register(fd, selectors.EVENT_READ, on_readable)
+
+    def forget(self, fd: int) -> None:
+        self._selector.unregister(fd)
+
+    def run(self, tick: Callable[[], None], after_events: Callable[[], None]) -> None:
+        """Serve until `stop`, calling `tick` every `TICK_S`."""
+        next_tick = 0.0
+        while not self._stopping:
+            ready = self._selector.select(max(0.0, next_tick - time.monotonic()))
+            with self.lock:
+                for key, _ in ready:
+                    # An earlier callback may have closed it, and the number may be in use again.
+                    if self._selector.get_map().get(key.fd) is key:
+                        key.data()
+                if time.monotonic() >= next_tick:
+                    next_tick = time.monotonic() + TICK_S
+                    tick()
+                after_events()
+
+    def stop(self) -> None:
+        self._stopping = True
+
+    def close(self) -> None:
+        self._selector.close()

@@ -1,0 +1,64 @@
+"""How far the steps have got, for the keeper's thread to wait on."""
+
+import threading
+from collections import deque
+
+from ema_node.memory.backend import Backend, Event, Stream
+
+_NUM_MARKS = 8  # two a step, and an engine runs only a step or two ahead of its device
+
+
+class Stopped(Exception):
+    """No more steps will come."""
+
+
+class Progress:
+    """Points are those of `slices.plan`. The host *queues* up to a point; the device reaches it
+    later, which a *mark* (an event on the compute stream, made after any copies) tells."""
+
+    def __init__(self, backend: Backend, first_point: int) -> None:
+        self._changed = threading.Condition()
+        self._queued = first_point
+        self._stopped = False
+        self._spare = [backend.event() for _ in range(_NUM_MARKS)]
+        self._marks: deque[tuple[int, Event]] = deque()
+
+    @property
+    def latest_mark(self) -> Event | None:
+        return self._marks[-1][1] if self._marks else None
+
+    def mark(self, point: int, compute: Stream) -> None:
+        with self._changed:
+            event = self._spare.pop() if self._spare else self._marks.popleft()[1]
+            compute.record(event)
+            self._marks.append((point, event))
+
+    def advance(self, point: int) -> None:
+        with self._changed:
+            self._queued = point
+            self._changed.notify_all()
+
+    def wait_until_queued(self, point: int) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: self._queued >= point or self._stopped)
+            if self._queued < point:
+                raise Stopped
+
+    def wait_for_copies(self, point: int) -> None:
+        """Block until every copy up to `point` has finished."""
+        self.wait_until_queued(point)
+        with self._changed:
+            # If the right mark has been reused, the oldest is a later one, which also serves.
+            earlier = [event for at, event in self._marks if at <= point]
+            event = earlier[-1] if earlier else next((event for _, event in self._marks), None)
+        if event is not None:
+            event.synchronize()
+
+    def stop(self) -> None:
+        with self._changed:
+            self._stopped = True
+            self._changed.notify_all()
+
+    def close(self) -> None:
+        for event in (*self._spare, *(event for _, event in self._marks)):
+            event.close()

@@ -1,0 +1,117 @@
+"""The step path: fetch a layer group ahead, and write back what each group wrote.
+
+    compute:           | group 0 | group 1            | group 2            |
+    copies:  | fetch 0 | fetch 1 | write 0, fetch 2   | write 1, fetch 3   |
+
+Nothing here maps, allocates or makes the host wait for a GPU; it only queues work and events.
+"""
+
+from ema_node.memory.backend import Backend, Copies, Stream
+from ema_node.slices.layouts import Runs, layer_groups
+from ema_node.slices.plan import Plan, began, ended
+from ema_node.streaming.lanes import Lanes, Path
+from ema_node.streaming.progress import Progress
+from ema_node.streaming.stalls import StallSampler
+
+
+class Streamer:
+    """Call `begin`, then `before_layer` for each layer in order if the plan streams, then `end`."""
+
+    def __init__(self, backend: Backend, lanes: Lanes, num_layers: int) -> None:
+        self._lanes = lanes
+        self._num_layers = num_layers
+        self._computed = backend.event()
+        self._plan = Plan(step=0)
+        self._groups: list[range] = []
+        self._fetches: dict[Path, Copies] = {}
+        self._write_backs: dict[Path, Copies] = {}
+        self._paths: list[Path] = []
+        self._next_layer = 0
+        self.compute: Stream = backend.compute_stream()
+        self.progress = Progress(backend, ended(0))
+        self.stalls = StallSampler(backend, most_waits=num_layers + 1)
+        self._current_stream = backend.compute_stream
+
+    @property
+    def layers_missed(self) -> int:
+        """Layers of this step that should have called `before_layer` and have not."""
+        return self._num_layers - self._next_layer if self._plan.streams else 0
+
+    def begin(self, plan: Plan) -> None:
+        self._plan, self._next_layer = plan, 0
+        self.compute = self._current_stream()
+        if plan.moves is not None:
+            self._move(plan.moves)
+        self.progress.advance(began(plan.step))
+        if not plan.streams:
+            return
+        self._groups = layer_groups(self._num_layers, plan.group_size)
+        self._fetches = dict(self._lanes.by_path(plan.fetches))
+        self._write_backs = dict(self._lanes.by_path(plan.write_backs))
+        self._paths = list(self._fetches | self._write_backs)
+        self.stalls.begin_step()
+        if (previous := self.progress.latest_mark) is not None:
+            for path in self._paths:
+                # Another path may have last served this block number, or filled its new home.
+                path.stream.wait(previous)
+        if plan.ahead:
+            self._fetch(0)
+
+    def before_layer(self, layer: int) -> None:
+        """Call before the layer *writes* its KV: a later fetch would overwrite the new tokens."""
+        if layer != self._next_layer:
+            raise RuntimeError(f"layer {layer} ran when layer {self._next_layer} was due")
+        self._next_layer += 1
+        group, position = divmod(layer, self._plan.group_size)
+        if position:
+            return
+        if group:
+            self._retire(group - 1)
+        self._fetch(group + 1 if self._plan.ahead else group)
+        self.stalls.wait(self.compute, [path.arrived[group % 2] for path in self._paths])
+
+    def end(self) -> None:
+        plan = self._plan
+        if plan.streams:
+            if self._next_layer:
+                self._retire((self._next_layer - 1) // plan.group_size)
+            for path in self._paths:
+                path.stream.record(path.finished)
+            # Joining here makes the compute stream the one clock: when it has passed a step,
+            # so have that step's copies, and a home may be reused or handed back.
+            self.stalls.wait(self.compute, [path.finished for path in self._paths])
+            self.stalls.end_step()
+            self.progress.mark(ended(plan.step), self.compute)
+        self.progress.advance(ended(plan.step))
+
+    def close(self) -> None:
+        self._computed.close()
+        self.stalls.close()
+        self.progress.close()
+
+    def _fetch(self, group: int) -> None:
+        if group == len(self._groups):
+            return
+        for path in self._paths:
+            if copies := self._fetches.get(path):
+                copies.enqueue(path.stream, self._groups[group])
+            # Recorded with nothing to fetch too: the slot's last write-back must have left it.
+            path.stream.record(path.arrived[group % 2])
+
+    def _retire(self, group: int) -> None:
+        """Once the group's attention has run, send its new KV home. That frees its slots."""
+        self.compute.record(self._computed)
+        for path in self._paths:
+            path.stream.wait(self._computed)
+            if copies := self._write_backs.get(path):
+                copies.enqueue(path.stream, self._groups[group])
+
+    def _move(self, moves: Runs) -> None:
+        path = self._lanes.shared
+        # A step in flight may still use the new homes, on behalf of requests since preempted.
+        self.compute.record(self._computed)
+        path.stream.wait(self._computed)
+        self._lanes.copies(moves).enqueue(path.stream, range(self._num_layers))
+        path.stream.record(path.finished)
+        self.compute.wait(path.finished)
+        self.progress.mark(began(self._plan.step), self.compute)
