@@ -1,0 +1,25 @@
+"""The vLLM plugin, and the only code that imports vLLM."""
+
+import logging
+import os
+
+from ema_node.peers.settings import SOCKET_VARIABLE
+
+
+def register() -> None:
+    """vLLM calls this in each of its processes. Without `EMA_SOCKET` it does nothing."""
+    if not os.environ.get(SOCKET_VARIABLE):
+        return
+    logger = logging.getLogger("ema_node")
+    if not logger.handlers:
+        handler = logging.StreamHandler()
+        handler.setFormatter(
+            logging.Formatter("%(levelname)s %(asctime)s [ema] %(message)s", "%m-%d %H:%M:%S")
+        )
+        logger.addHandler(handler)
+        logger.setLevel(logging.INFO)
+        logger.propagate = False
+
+    from ema_node.vllm.engine import install
+
+    install()

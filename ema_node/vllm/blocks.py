@@ -1,0 +1,80 @@
+"""Puts EMA's allocator under vLLM's block pool, which keeps its reference counts and hashes."""
+
+from collections.abc import Callable
+from typing import Any
+
+from vllm.v1.core.block_pool import BlockPool
+from vllm.v1.core.kv_cache_utils import KVCacheBlock
+
+from ema_node.peers.agent import Agent
+
+
+class FreeQueue:
+    """Takes the place of vLLM's free list.
+
+    Blocks are taken only during the scheduler's turn, but freed at other times too.
+    """
+
+    def __init__(self, block_pool: Any, agent: Agent, near: Callable[[], int | None]) -> None:
+        self._block_pool = block_pool
+        self._pool = agent.member.pool
+        self._near = near
+        self.agent = agent
+
+    @property
+    def num_free_blocks(self) -> int:
+        return self._pool.num_free
+
+    def popleft_n(self, count: int) -> list[Any]:
+        near = self._near() if count > self._pool.own.num_free else None
+        return [self._block_pool.blocks[block] for block in self._pool.take(count, near)]
+
+    def remove(self, block: Any) -> None:
+        self._pool.claim(block.block_id)
+
+    def prepend_n(self, blocks: list[Any]) -> None:
+        self._put(blocks, cached=False)
+
+    def append_n(self, blocks: list[Any]) -> None:
+        self._put(blocks, cached=True)
+
+    def drop_lost_prefixes(self) -> None:
+        if forgotten := self._pool.take_forgotten():
+            self._block_pool.evict_blocks(forgotten)
+
+    def _put(self, blocks: list[Any], cached: bool) -> None:
+        if blocks:
+            with self.agent.lock:
+                self._pool.put([block.block_id for block in blocks], cached)
+                self.drop_lost_prefixes()
+
+
+class ElasticBlockPool(BlockPool):  # type: ignore[misc]
+    """A pool whose size changes as memory is lent and borrowed."""
+
+    free_block_queue: FreeQueue
+
+    @property
+    def num_gpu_blocks(self) -> int:
+        pool = self.free_block_queue.agent.member.pool
+        return 1 + pool.num_used + pool.num_free  # and the null block
+
+    def get_usage(self) -> float:
+        """Routers and autoscalers read this. Lent memory counts as free: it is there on demand."""
+        agent = self.free_block_queue.agent
+        with agent.lock:
+            pool, ledger = agent.member.pool, agent.member.ledger
+            recallable = (ledger.num_out - ledger.num_unreachable) * pool.geometry.slab_blocks
+            return pool.num_used / max(1, pool.num_used + pool.num_free + recallable)
+
+
+def make_elastic(block_pool: Any, agent: Agent, near: Callable[[], int | None]) -> FreeQueue:
+    """Convert a new pool in place, since several of vLLM's managers already refer to it."""
+    geometry = agent.member.pool.geometry
+    for block in block_pool.blocks:
+        block.prev_free_block = block.next_free_block = None
+    elastic = range(geometry.own_blocks, geometry.total_blocks)
+    block_pool.blocks += [KVCacheBlock(block, pool=block_pool) for block in elastic]
+    block_pool.free_block_queue = queue = FreeQueue(block_pool, agent, near)
+    block_pool.__class__ = ElasticBlockPool
+    return queue

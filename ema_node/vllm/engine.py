@@ -1,0 +1,99 @@
+"""Decides, as an engine sets up its cache, whether it shares, and connects the two sides if so.
+
+The memory side lives with the worker and the ledger side with the scheduler, whether or not
+vLLM runs those in one process. They talk over a socket either way.
+"""
+
+import logging
+import os
+import uuid
+from collections.abc import Callable
+from contextlib import closing
+from functools import wraps
+from typing import Any
+
+from ema_node.peers.agent import Agent, announce_unshared
+from ema_node.peers.broker_client import fetch_spec
+from ema_node.peers.channel import Channel, new_socket
+from ema_node.peers.settings import SOCKET_VARIABLE, Settings, engine_name, read_settings
+from ema_node.vllm import seams
+
+logger = logging.getLogger(__name__)
+
+_CONNECT_TIMEOUT_S = 10.0
+_NULL_BLOCKS = 1
+
+
+class Unshared(Exception):
+    """The reason why this engine runs as stock."""
+
+
+def install() -> None:
+    """Wrap the one method from which all else follows. On its own it changes nothing."""
+    if reason := seams.first_broken([seams.ENTRY]):
+        logger.warning("serving unshared: %s", seams.unknown_release() or reason)
+        return
+    from vllm.v1.engine.core import EngineCore
+
+    stock = EngineCore._initialize_kv_caches
+    if hasattr(stock, "is_ema"):
+        return
+
+    @wraps(stock)
+    def initialize_kv_caches(core: Any, vllm_config: Any, *args: Any, **kwargs: Any) -> Any:
+        finish = _or_unshared(lambda: _prepare(core, vllm_config))
+        kv_cache_config = stock(core, vllm_config, *args, **kwargs)
+        if finish is not None:
+            _or_unshared(finish)
+        return kv_cache_config
+
+    vars(initialize_kv_caches)["is_ema"] = True
+    EngineCore._initialize_kv_caches = initialize_kv_caches
+
+
+def _or_unshared(action: Callable[[], Any]) -> Any:
+    """A worker with an elastic cache serves a stock scheduler as stock, so any step may fail."""
+    try:
+        return action()
+    except Exception as error:  # noqa: BLE001 - whatever stops EMA must not stop the engine
+        reason = str(error) if isinstance(error, Unshared) else f"set-up failed: {error!r}"
+        announce_unshared(Settings(os.environ[SOCKET_VARIABLE], engine_name(os.environ)), reason)
+        return None
+
+
+def _prepare(core: Any, config: Any) -> Callable[[], None]:
+    """Before vLLM allocates: check everything, then have the worker take over the allocation."""
+    _refuse_if(seams.unknown_release() or seams.first_broken(seams.ENGINE))
+    from ema_node.vllm import scheduler, support, worker
+
+    _refuse_if(support.unsupported_config(config))
+    try:
+        settings = read_settings(os.environ)
+    except ValueError as error:
+        raise Unshared(error) from None
+    spec = fetch_spec(settings.socket)
+    _refuse_if(core.collective_rpc(worker.prepare, args=(settings, spec))[0])
+
+    def finish() -> None:
+        memory = _connect(core, worker.connect)
+        scheduler.use_for(config.scheduler_config, Agent(settings, spec, memory, _NULL_BLOCKS))
+
+    return finish
+
+
+def _connect(core: Any, connect: Callable[..., Any]) -> Channel:
+    with closing(new_socket()) as listener:
+        listener.bind(address := f"\0ema-{uuid.uuid4().hex}")
+        listener.listen()
+        listener.settimeout(_CONNECT_TIMEOUT_S)
+        answer = core.collective_rpc(connect, args=(address,))[0]
+        _refuse_if(answer if isinstance(answer, str) else None)
+        # Any process in the network namespace can reach an abstract socket.
+        while (channel := Channel(listener.accept()[0])).peer_pid != answer:
+            channel.close()
+        return channel
+
+
+def _refuse_if(reason: str | None) -> None:
+    if reason:
+        raise Unshared(reason)

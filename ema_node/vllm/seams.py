@@ -1,0 +1,141 @@
+"""Every piece of vLLM's internals that the plugin relies on, checked before any is touched.
+
+A plugin that half applies produces wrong tokens with no error, so it is all of them or none.
+"""
+
+import inspect
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import reduce
+from importlib import import_module
+from types import CodeType
+
+SUPPORTED_RELEASES = ("0.32",)
+
+
+@dataclass(frozen=True)
+class Seam:
+    """A function that must exist, take these parameters, and mention these names."""
+
+    module: str
+    path: str
+    takes: str = ""
+    mentions: str = ""
+
+
+_SCHEDULER = "vllm.v1.core.sched.scheduler"
+_POOL = "vllm.v1.core.block_pool"
+_ATTENTION = "vllm.model_executor.layers.attention.attention"
+
+ENTRY = Seam("vllm.v1.engine.core", "EngineCore._initialize_kv_caches", "vllm_config")
+
+ENGINE = (
+    Seam(ENTRY.module, "EngineCore.__init__", mentions="_initialize_kv_caches get_scheduler_cls"),
+    Seam(ENTRY.module, "EngineCore.collective_rpc", "method args"),
+    Seam("vllm.config.scheduler", "SchedulerConfig.get_scheduler_cls"),
+    Seam(
+        _SCHEDULER,
+        "Scheduler.__init__",
+        mentions="running waiting requests kv_cache_manager block_size max_num_active_reqs "
+        "prev_step_scheduled_req_ids",
+    ),
+    Seam(_SCHEDULER, "Scheduler.schedule", mentions="allocate_slots _request_blocks_can_be_freed"),
+    Seam(_SCHEDULER, "Scheduler.update_from_output", "scheduler_output"),
+    Seam(_SCHEDULER, "Scheduler.add_request", "request"),
+    Seam(_SCHEDULER, "Scheduler.set_pause_state", "pause_state"),
+    Seam(_SCHEDULER, "Scheduler.reset_prefix_cache"),
+    Seam(_SCHEDULER, "Scheduler.shutdown"),
+    Seam(_SCHEDULER, "Scheduler._update_after_schedule", mentions="num_computed_tokens"),
+    Seam(_SCHEDULER, "Scheduler._preempt_request", "request timestamp", "_free_request_blocks"),
+    Seam(_SCHEDULER, "Scheduler._free_blocks", mentions="_free_request_blocks"),
+    Seam(_SCHEDULER, "Scheduler._free_request_blocks", "request"),
+    Seam(_SCHEDULER, "Scheduler._request_blocks_can_be_freed", "request"),
+    Seam("vllm.v1.request", "Request.__init__", mentions="resumable priority arrival_time"),
+    Seam("vllm.v1.core.kv_cache_manager", "KVCacheManager.allocate_slots", "request"),
+    Seam(
+        "vllm.v1.core.single_type_kv_cache_manager",
+        "SingleTypeKVCacheManager.__init__",
+        mentions="req_to_blocks",
+    ),
+    Seam("vllm.v1.core.kv_cache_utils", "KVCacheBlock.__init__", "block_id pool"),
+    Seam(_POOL, "BlockPool.__init__", mentions="blocks free_block_queue null_block"),
+    Seam(_POOL, "BlockPool.get_new_blocks", mentions="free_block_queue popleft_n"),
+    Seam(_POOL, "BlockPool.touch", mentions="free_block_queue remove"),
+    Seam(_POOL, "BlockPool.free_blocks", mentions="free_block_queue prepend_n append_n"),
+    Seam(_POOL, "BlockPool.get_num_free_blocks", mentions="free_block_queue num_free_blocks"),
+    Seam(_POOL, "BlockPool.evict_blocks", "block_ids"),
+    Seam(_POOL, "BlockPool.get_usage"),
+)
+
+WORKER = (
+    Seam("vllm.v1.worker.gpu_worker", "Worker.initialize_from_config", "kv_cache_config"),
+    Seam("vllm.v1.worker.gpu_worker", "Worker.execute_model", "scheduler_output"),
+    Seam("vllm.v1.worker.worker_base", "WorkerWrapperBase.execute_model", mentions="worker"),
+    Seam(
+        "vllm.v1.kv_cache_interface",
+        "create_kv_cache_views",
+        "raw spec num_blocks layout kv_cache_tensor kernel_block_size",
+        "layer_stride block_stride offset",
+    ),
+    Seam("vllm.model_executor.models.utils", "extract_layer_index", "layer_name"),
+    Seam(_ATTENTION, "Attention.forward", mentions="unified_kv_cache_update"),
+    Seam(_ATTENTION, "unified_kv_cache_update", mentions="impl do_kv_cache_update"),
+    Seam("vllm.config.compilation", "CompilationConfig.splitting_ops_contain_kv_cache_update"),
+)
+
+_ALLOCATE = ("allocate_kv_cache", "kv_cache_config device layout kernel_block_sizes")
+V1_ALLOCATES_IN = "vllm.v1.worker.gpu_model_runner"
+V2_ALLOCATES_IN = "vllm.v1.worker.gpu.attn_utils"
+
+V1_RUNNER = (
+    Seam(V1_ALLOCATES_IN, *_ALLOCATE),
+    Seam(V1_ALLOCATES_IN, "GPUModelRunner.initialize_kv_cache_tensors", mentions=_ALLOCATE[0]),
+    Seam(
+        V1_ALLOCATES_IN,
+        "GPUModelRunner._determine_batch_execution_and_padding",
+        mentions="cudagraph_dispatcher dispatch",
+    ),
+    Seam("vllm.v1.cudagraph_dispatcher", "CudagraphDispatcher.dispatch", "invalid_modes"),
+)
+
+_V2_GRAPHS = "vllm.v1.worker.gpu.cudagraph_utils"
+V2_RUNNER = (
+    Seam(V2_ALLOCATES_IN, *_ALLOCATE),
+    Seam(V2_ALLOCATES_IN, "init_kv_cache", mentions=_ALLOCATE[0]),
+    Seam(
+        "vllm.v1.worker.gpu.model_runner",
+        "GPUModelRunner.execute_model",
+        mentions="cudagraph_manager dispatch_cg_and_sync_dp",
+    ),
+    Seam(_V2_GRAPHS, "CudaGraphManager.dispatch", mentions="_candidates"),
+)
+
+
+def unknown_release() -> str | None:
+    version = str(getattr(import_module("vllm"), "__version__", "unknown"))
+    if ".".join(version.split(".")[:2]) in SUPPORTED_RELEASES:
+        return None
+    return f"vLLM {version} is not a release that EMA knows ({', '.join(SUPPORTED_RELEASES)})"
+
+
+def first_broken(seams: Iterable[Seam]) -> str | None:
+    """What is wrong with the first seam that is not as expected, if any."""
+    for seam in seams:
+        name = f"{seam.module}.{seam.path}"
+        try:
+            found = reduce(getattr, seam.path.split("."), import_module(seam.module))
+            function = inspect.unwrap(found)  # type: ignore[arg-type]
+            parameters, names = inspect.signature(function).parameters, _names(function.__code__)
+        except (ImportError, AttributeError, TypeError):
+            return f"this vLLM has no {name}"
+        if (
+            missing := set(seam.takes.split()) - set(parameters)
+            | set(seam.mentions.split()) - names
+        ):
+            return f"{name} has changed: it lacks {', '.join(sorted(missing))}"
+    return None
+
+
+def _names(code: CodeType) -> set[str]:
+    nested = (_names(constant) for constant in code.co_consts if isinstance(constant, CodeType))
+    return set(code.co_names).union(*nested)

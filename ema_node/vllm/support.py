@@ -1,0 +1,90 @@
+"""Set-ups in which EMA cannot keep its promises yet. Each runs as stock vLLM, and says why."""
+
+from typing import Any
+
+from vllm.model_executor.models.utils import extract_layer_index
+from vllm.v1.kv_cache_interface import FullAttentionSpec
+
+# These write KV in `do_kv_cache_update`, and read it only through the block table.
+_ATTENTION_BACKENDS = ("CPU_ATTN", "FLASH_ATTN", "FLASHINFER", "TRITON_ATTN")
+
+
+def unsupported_config(config: Any) -> str | None:
+    """From the engine's configuration alone."""
+    model, parallel, cache = config.model_config, config.parallel_config, config.cache_config
+    passes = config.compilation_config.pass_config
+    features = {
+        "tensor parallelism": parallel.tensor_parallel_size > 1,
+        "pipeline or context parallelism": parallel.world_size > 1,
+        "data parallelism": parallel.data_parallel_size > 1,
+        "microbatching": parallel.use_ubatching,
+        "this distributed executor": parallel.distributed_executor_backend not in ("uni", "mp"),
+        "MLA": model.use_mla,
+        "a hybrid or attention-free model": model.is_hybrid or model.is_attention_free,
+        "an encoder-decoder model": model.is_encoder_decoder,
+        "a model that does not generate token by token": (
+            model.runner_type != "generate" or model.is_diffusion
+        ),
+        "speculative decoding": config.speculative_config is not None,
+        "another KV connector": (
+            config.kv_transfer_config is not None or config.aux_output_config.enabled
+        ),
+        "sleep mode": model.enable_sleep_mode,
+        "a custom scheduler": config.scheduler_config.scheduler_cls is not None,
+        "prefix matching within a block": cache.prefix_match_unit not in (None, cache.block_size),
+        "fusing RoPE with the KV write": (
+            passes.fuse_rope_kvcache or passes.fuse_qk_norm_rope_kvcache
+        ),
+    }
+    return _first(features)
+
+
+def unsupported_cache(config: Any, kv_cache_config: Any) -> str | None:
+    """From the cache that vLLM has planned for the loaded model."""
+    groups, tensors = kv_cache_config.kv_cache_groups, kv_cache_config.kv_cache_tensors
+    if len(groups) != 1 or len(tensors) != 1:
+        return _reason("a model whose layers have different kinds of KV cache")
+    spec, tensor = groups[0].kv_cache_spec, tensors[0]
+    if type(spec) is not FullAttentionSpec:
+        sliding = getattr(spec, "sliding_window", None)
+        return _reason("sliding-window attention" if sliding else f"a {type(spec).__name__} cache")
+    context = config.compilation_config.static_forward_context
+    layers = [context[name] for name in tensor.layers]
+    backends = {layer.attn_backend.get_name() for layer in layers} - set(_ATTENTION_BACKENDS)
+    layout = config.cache_config.get_resolved_kv_cache_layout()
+    features = {
+        "sliding-window attention": spec.sliding_window or spec.attention_chunk_size,
+        "non-causal attention": spec.non_causal,
+        f"the {', '.join(sorted(backends))} attention back end": backends,
+        f"the {layout.name} cache layout": not (
+            layout.is_layer_compact and layout.is_block_compact
+        ),
+        "a cache that vLLM zeroes block by block": kv_cache_config.needs_kv_cache_zeroing,
+        "KV sharing between layers": any(
+            getattr(layer, "kv_sharing_target_layer_name", None) for layer in context.values()
+        ),
+        "attention that does not write KV through vLLM's own operator": any(
+            layer.use_direct_call or layer.attn_backend.forward_includes_kv_cache_update
+            for layer in layers
+        ),
+        "a model whose attention layers do not run once each, in order": (
+            len({id(layer.impl) for layer in layers}) != len(layers)
+            or not _are_numbered(tensor.layers)
+        ),
+    }
+    return _first(features)
+
+
+def _are_numbered(layer_names: list[str]) -> bool:
+    try:
+        return [extract_layer_index(name) for name in layer_names] == list(range(len(layer_names)))
+    except AssertionError:  # how vLLM says that a name has no number, or several
+        return False
+
+
+def _first(features: dict[str, Any]) -> str | None:
+    return next((_reason(feature) for feature, in_use in features.items() if in_use), None)
+
+
+def _reason(feature: str) -> str:
+    return f"{feature} is not supported"
