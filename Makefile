@@ -46,4 +46,5 @@ $(READY): pyproject.toml requirements/lock.txt requirements/model.txt | $(UV)
 	$(UV) venv --quiet --allow-existing --python $(PYTHON) .venv
 	$(UV) pip install --quiet --python $(BIN)/python --no-deps --compile-bytecode \
 		-r requirements/lock.txt -r requirements/model.txt --editable .
+	$(BIN)/python -m ema_cli.lab.vllm_name
 	touch $@

@@ -1,0 +1,5 @@
+import sys
+
+from ema_cli.main import main
+
+sys.exit(main())

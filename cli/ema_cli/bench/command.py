@@ -1,0 +1,71 @@
+"""Measure EMA against stock vLLM and against doubled memory, on real engines.
+
+With --trace, replay one or two real traces as tenants instead.
+"""
+
+import argparse
+import asyncio
+import json
+from pathlib import Path
+
+from ema_cli.arguments import add_json, whole_number
+from ema_cli.bench import compare, replay
+from ema_cli.errors import BadInput, Failure
+from ema_cli.lab.lab import Lab
+from ema_cli.lab.model import load_model
+from ema_cli.lab.scenario import add_model
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model(parser)
+    add_json(parser)
+    parser.add_argument(
+        "--rounds",
+        type=whole_number(1, 1000),
+        help=f"interleaved runs of each system (default: {compare.ROUNDS}; {replay.ROUNDS} with --trace)",
+    )
+    parser.add_argument(
+        "--requests",
+        type=whole_number(1, 100_000),
+        help="requests in a run (default: what two caches hold; "
+        f"{replay.REQUESTS} with --trace, sampled evenly)",
+    )
+    traces = parser.add_argument_group("replaying traces")
+    traces.add_argument(
+        "--trace",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="a tenant's requests, in the Azure, BurstGPT or Mooncake format; once or twice",
+    )
+    traces.add_argument(
+        "--duration",
+        type=whole_number(1, 86_400),
+        metavar="SECONDS",
+        help=f"the time to squeeze or stretch the traces into (default: {replay.DURATION_S})",
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if len(arguments.trace) > 2:
+        raise BadInput("--trace can be given at most twice, once for each engine")
+    if arguments.duration and not arguments.trace:
+        raise BadInput("--duration goes with --trace")
+    if arguments.trace:
+        tenants = replay.read_tenants(
+            arguments.trace,
+            arguments.requests or replay.REQUESTS,
+            arguments.duration or replay.DURATION_S,
+        )
+        with Lab(load_model(arguments.model)) as lab:
+            result = asyncio.run(replay.measure(lab, tenants, arguments.rounds or replay.ROUNDS))
+        text = replay.describe(result)
+    else:
+        with Lab(load_model(arguments.model), compare.SPEC) as lab:
+            rounds = arguments.rounds or compare.ROUNDS
+            result = asyncio.run(compare.measure(lab, rounds, arguments.requests))
+        text = compare.describe(result)
+    print(json.dumps(result, indent=2) if arguments.json else text)
+    if failed := result.get("failed_requests"):
+        raise Failure(f"{failed} requests failed")

@@ -1,0 +1,20 @@
+"""Summaries of repeated measurements."""
+
+import math
+import statistics
+from collections.abc import Sequence
+
+
+def percentile(values: Sequence[float], fraction: float) -> float:
+    """By nearest rank, so it is always a value that was seen."""
+    return sorted(values)[math.ceil(fraction * len(values)) - 1]
+
+
+def spread(values: Sequence[float]) -> dict[str, float]:
+    return {
+        "min": round(min(values), 3),
+        "q1": round(percentile(values, 0.25), 3),
+        "median": round(statistics.median(values), 3),
+        "q3": round(percentile(values, 0.75), 3),
+        "max": round(max(values), 3),
+    }

@@ -1,0 +1,73 @@
+"""The demo's three acts."""
+
+import asyncio
+from dataclasses import dataclass
+
+from ema_cli.demo.display import Display
+from ema_cli.lab import scenario
+from ema_cli.lab.lab import Lab
+from ema_cli.lab.load import run_load
+
+
+@dataclass(frozen=True)
+class Outcome:
+    device: str
+    alone_tokens_per_s: float
+    shared_tokens_per_s: float
+    borrowed_bytes: int
+    reclaimed_bytes: int
+    reclaim_s: float
+    tokens_identical: bool
+
+
+async def tell(lab: Lab, display: Display) -> Outcome:
+    display.announce("Starting a broker and two vLLM servers (about a minute)")
+    busy = lab.start_engine("busy", 0, scenario.OWN_BLOCKS, ema=[])
+    neighbour = lab.start_engine("neighbour", 1, scenario.OWN_BLOCKS, ema=[])
+    await lab.wait_until_serving(busy, neighbour)
+    await lab.wait_until_paired(busy, neighbour)
+    load = scenario.requests(lab.model)
+
+    async with display.following():
+        await lab.change_spec({"maxExpansion": 1})
+        await asyncio.gather(
+            *(run_load(e.url, scenario.warm_up(lab.model)) for e in (busy, neighbour))
+        )
+        display.announce(
+            f"1. Borrowing is off. 'busy' gets {len(load)} requests, too many for its cache"
+        )
+        alone = await run_load(busy.url, load)
+        display.announce(f"   {alone.tokens_per_s:.0f} tokens/s")
+
+        await lab.change_spec({})
+        display.announce("2. Borrowing is on. The same requests, while 'neighbour' is idle")
+        shared = await run_load(busy.url, load)
+        borrowed_bytes = display.peak_borrowed_bytes
+        display.announce(f"   {shared.tokens_per_s:.0f} tokens/s")
+
+        display.announce("3. The same again, but 'neighbour' wakes up and needs its memory")
+        await lab.wait_for(lambda: not lab.status(busy).borrowed_bytes, "the loans to be returned")
+        async with asyncio.TaskGroup() as tasks:
+            interrupted = tasks.create_task(run_load(busy.url, load))
+            await lab.wait_for(
+                lambda: (
+                    interrupted.done() or lab.status(busy).used_bytes > lab.status(busy).own_bytes
+                ),
+                "'busy' to fill its cache",
+            )
+            lent_bytes = lab.status(neighbour).lent_bytes
+            woken = await run_load(neighbour.url, load)
+        lender = await lab.settled_status(neighbour)
+
+    return Outcome(
+        device="cpu",
+        alone_tokens_per_s=alone.tokens_per_s,
+        shared_tokens_per_s=shared.tokens_per_s,
+        borrowed_bytes=borrowed_bytes,
+        reclaimed_bytes=lent_bytes if lender.reclaims else 0,
+        reclaim_s=lender.reclaim_s / max(1, lender.reclaims),
+        tokens_identical=alone.outputs
+        == shared.outputs
+        == interrupted.result().outputs
+        == woken.outputs,
+    )

@@ -1,0 +1,1 @@
+"""Real engines on this machine, for the demo, the benchmarks and the tests."""

@@ -1,0 +1,188 @@
+"""Starts a broker and unmodified `vllm serve` processes on loopback, and stops them all."""
+
+import asyncio
+import json
+import os
+import signal
+import socket
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import aiohttp
+
+from ema_cli.errors import Failure
+from ema_cli.lab.load import SERVED_NAME, new_session
+from ema_cli.lab.model import Model
+from ema_cli.lab.process import Child
+from ema_cli.lab.vllm_name import add_vllm_name
+from ema_cli.manifest import API_VERSION
+from ema_cli.top import read_members
+from ema_node.peers.protocol import Status
+from ema_node.peers.settings import SOCKET_VARIABLE
+
+BLOCK_TOKENS = 32
+MAX_MODEL_TOKENS = 512
+
+_EMA = (sys.executable, "-m", "ema_cli")
+_START_TIMEOUT_S = 900.0
+_POLL_S = 0.1
+_REPORT_DELAY_S = 0.5  # by when an engine has sent the broker any change in its status
+_OFFLINE = {
+    "HF_HUB_OFFLINE": "1",
+    "VLLM_NO_USAGE_STATS": "1",
+    "VLLM_HOST_IP": "127.0.0.1",
+    "GLOO_SOCKET_IFNAME": "lo",
+}
+
+
+@dataclass(frozen=True)
+class Engine:
+    name: str
+    url: str
+    process: Child
+
+
+class Lab:
+    """Has two *places*, each with half of the CPU's cores. Engines in one place take turns."""
+
+    def __init__(self, model: Model, spec: Mapping[str, object] | None = None) -> None:
+        self.model = model
+        self._spec = spec or {}
+        self._cleanup = ExitStack()
+        self._environment = {k: v for k, v in os.environ.items() if k != SOCKET_VARIABLE} | _OFFLINE
+        cores = sorted(os.sched_getaffinity(0))
+        half = max(1, len(cores) // 2)
+        self._cores = (set(cores[:half]), set(cores[-half:]))
+
+    def __enter__(self) -> Self:
+        self.folder = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="ema-")))
+        self.socket = self.folder / "broker.sock"
+        if add_vllm_name(self.folder):
+            folders = [str(self.folder), os.environ.get("PYTHONPATH")]
+            self._environment["PYTHONPATH"] = os.pathsep.join(filter(None, folders))
+        self._write_spec()
+        self.start_broker()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._cleanup.close()
+
+    def start_broker(self) -> None:
+        arguments = ["broker", "-f", str(self.folder / "slice.json"), "--socket", str(self.socket)]
+        self.broker = self._start("broker", [*_EMA, *arguments], {}, None)
+
+    async def change_spec(self, spec: Mapping[str, object]) -> None:
+        self._spec = spec
+        self._write_spec()
+        os.kill(self.broker.pid, signal.SIGHUP)
+        await asyncio.sleep(_REPORT_DELAY_S)
+
+    def start_engine(
+        self,
+        name: str,
+        place: int,
+        num_blocks: int,
+        *,
+        ema: Sequence[str] | None,
+        vllm: Sequence[str] = ("--enforce-eager",),
+        environment: Mapping[str, str] | None = None,
+    ) -> Engine:
+        """`ema` holds more arguments for `ema run`; with None, the engine runs without EMA."""
+        port = _free_port()
+        command = [
+            *(sys.executable, "-m", "vllm.entrypoints.cli.main", "serve", self.model.source),
+            *("--served-model-name", SERVED_NAME, "--host", "127.0.0.1", "--port", str(port)),
+            *("--dtype", "bfloat16", "--max-model-len", str(MAX_MODEL_TOKENS)),
+            *("--block-size", str(BLOCK_TOKENS), "--num-gpu-blocks-override", str(num_blocks)),
+            *("--kv-cache-memory-bytes", str(num_blocks * BLOCK_TOKENS * self.model.token_bytes)),
+            *vllm,
+        ]
+        if ema is not None:
+            command = [
+                *_EMA,
+                "run",
+                "--socket",
+                str(self.socket),
+                "--name",
+                name,
+                *ema,
+                "--",
+                *command,
+            ]
+        cores = self._cores[place]
+        # One process for scheduler and worker, as on a GPU; apart, they would spin for a core.
+        placement = {"VLLM_ENABLE_V1_MULTIPROCESSING": "0", "OMP_NUM_THREADS": str(len(cores))}
+        process = self._start(name, command, placement | dict(environment or {}), cores)
+        return Engine(name, f"http://127.0.0.1:{port}", process)
+
+    async def wait_until_serving(self, *engines: Engine) -> None:
+        deadline = time.monotonic() + _START_TIMEOUT_S
+        async with new_session() as session:
+            for engine in engines:
+                while not await _is_healthy(session, engine):
+                    if failed := next((e for e in engines if e.process.has_exited), None):
+                        raise Failure(f"{failed.name} did not start: {failed.process.last_words()}")
+                    if time.monotonic() > deadline:
+                        raise Failure(f"{engine.name} did not start in {_START_TIMEOUT_S:.0f} s")
+                    await asyncio.sleep(5 * _POLL_S)
+
+    async def wait_until_paired(self, *engines: Engine) -> None:
+        def are_paired() -> bool:
+            statuses = [self.status(engine) for engine in engines]
+            for engine, status in zip(engines, statuses, strict=True):
+                problems = [status.reason, *(peer.problem for peer in status.peers)]
+                if problem := next(filter(None, problems), None):
+                    raise Failure(f"{engine.name} cannot share: {problem}")
+            return all(status.peers for status in statuses)
+
+        await self.wait_for(are_paired, "the engines to pair")
+
+    async def wait_for(
+        self, condition: Callable[[], Any], what: str, timeout_s: float = 60
+    ) -> None:
+        deadline = time.monotonic() + timeout_s
+        while not condition():
+            if time.monotonic() > deadline:
+                raise Failure(f"gave up after {timeout_s:.0f} s of waiting for {what}")
+            await asyncio.sleep(_POLL_S)
+
+    def status(self, engine: Engine) -> Status:
+        """As last reported; empty if the engine has not joined."""
+        members = read_members(self.socket)
+        return next((member.status for member in members if member.name == engine.name), Status())
+
+    async def settled_status(self, engine: Engine) -> Status:
+        await asyncio.sleep(_REPORT_DELAY_S)
+        return self.status(engine)
+
+    def _start(
+        self, name: str, command: list[str], environment: Mapping[str, str], cores: set[int] | None
+    ) -> Child:
+        # Whatever a killed engine leaves in its temporary folder goes with the lab's.
+        environment = {**self._environment, "VLLM_RPC_BASE_PATH": str(self.folder), **environment}
+        child = Child(command, self.folder / f"{name}.log", environment, cores)
+        self._cleanup.callback(child.stop)
+        return child
+
+    def _write_spec(self) -> None:
+        manifest = {"apiVersion": API_VERSION, "kind": "MemorySlice", "metadata": {"name": "lab"}}
+        (self.folder / "slice.json").write_text(json.dumps(manifest | {"spec": self._spec}))
+
+
+def _free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return int(server.getsockname()[1])
+
+
+async def _is_healthy(session: aiohttp.ClientSession, engine: Engine) -> bool:
+    with suppress(aiohttp.ClientError, TimeoutError):
+        timeout = aiohttp.ClientTimeout(2)
+        async with session.get(f"{engine.url}/health", timeout=timeout) as response:
+            return response.status == 200
+    return False

@@ -1,0 +1,77 @@
+"""Child processes that cannot outlive the command that started them."""
+
+import os
+import signal
+import subprocess
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+# The command shares its process group with a watcher that kills the group when its standard
+# input closes. So even if this process gets SIGKILL, nothing is left behind.
+_WITH_WATCHER = 'exec 3<&0; (read -r _ <&3; kill -KILL 0) & exec "$@" </dev/null 3<&-'
+_EXIT_TIMEOUT_S = 10.0
+
+
+class Child:
+    """Runs in a session of its own, so that Ctrl-C reaches only the parent, which then stops it."""
+
+    def __init__(
+        self,
+        command: Sequence[str],
+        log: Path,
+        environment: Mapping[str, str],
+        cores: set[int] | None = None,
+    ) -> None:
+        self.log = log
+        mine = os.sched_getaffinity(0)
+        os.sched_setaffinity(0, cores or mine)  # of this thread only, and the child inherits it
+        try:
+            with log.open("ab") as output:
+                self._process = subprocess.Popen(
+                    ["/bin/sh", "-c", _WITH_WATCHER, "sh", *command],
+                    stdin=subprocess.PIPE,
+                    stdout=output,
+                    stderr=subprocess.STDOUT,
+                    env=environment,
+                    start_new_session=True,
+                )
+        finally:
+            os.sched_setaffinity(0, mine)
+
+    @property
+    def pid(self) -> int:
+        return self._process.pid
+
+    @property
+    def has_exited(self) -> bool:
+        # Left unreaped, so that its id still names our process group and no other.
+        flags = os.WEXITED | os.WNOHANG | os.WNOWAIT
+        return self._process.returncode is not None or bool(os.waitid(os.P_PID, self.pid, flags))
+
+    def last_words(self) -> str:
+        """The line of its log that most likely says what went wrong."""
+        lines = self.log.read_text(errors="replace").splitlines()
+        return next(
+            (x for x in lines if "Error:" in x), lines[-1] if lines else "no output"
+        ).strip()
+
+    def stop(self) -> None:
+        """Kill it and all that it started, and wait until they are gone."""
+        if self._process.returncode is not None:
+            return
+        with suppress(ProcessLookupError):
+            os.killpg(self.pid, signal.SIGKILL)
+        self._process.communicate()
+        deadline = time.monotonic() + _EXIT_TIMEOUT_S
+        while self._group_is_alive() and time.monotonic() < deadline:
+            time.sleep(0.02)
+
+    def _group_is_alive(self) -> bool:
+        for stat in Path("/proc").glob("[0-9]*/stat"):
+            with suppress(OSError):
+                state, _, group = stat.read_text().rpartition(")")[2].split()[:3]
+                if int(group) == self.pid and state != "Z":
+                    return True
+        return False

@@ -1,0 +1,43 @@
+"""The load that the demo and the benchmark share: too much for one cache, and right for two."""
+
+import argparse
+import math
+import random
+
+from ema_cli.lab.lab import BLOCK_TOKENS
+from ema_cli.lab.load import Request, random_prompt
+from ema_cli.lab.model import Model
+from ema_node.peers.protocol import Status
+
+OWN_BLOCKS = 32
+_REQUEST_TOKENS = 4 * BLOCK_TOKENS
+_PROMPT_TOKENS = 24
+# They end up needing 56 blocks: nearly all that an engine and its neighbour have between them.
+_OVERLOAD_REQUESTS = 14
+
+
+def add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--model",
+        help="a model's folder, or its name in the Hugging Face cache (default: SmolLM2-135M)",
+    )
+
+
+def requests(model: Model, count: int | None = None, seed: int = 0) -> list[Request]:
+    rng = random.Random(seed)
+    return [
+        Request(
+            random_prompt(rng, _PROMPT_TOKENS, model.vocabulary_size),
+            _REQUEST_TOKENS - _PROMPT_TOKENS,
+        )
+        for _ in range(count or _OVERLOAD_REQUESTS)
+    ]
+
+
+def stock_blocks(shared: Status) -> int:
+    """A fair cache for stock vLLM: the bytes of an EMA engine's own cache and of its window."""
+    return math.ceil(OWN_BLOCKS * (1 + shared.window_bytes / shared.own_bytes))
+
+
+def warm_up(model: Model) -> list[Request]:
+    return [Request(request.prompt, 8) for request in requests(model)]

@@ -1,0 +1,47 @@
+"""Parses the command line and turns errors and signals into exit statuses."""
+
+import argparse
+import signal
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import NoReturn
+
+from ema_cli import broker, run, top
+from ema_cli.bench import command as bench
+from ema_cli.demo import command as demo
+from ema_cli.errors import BadInput, Failure
+
+_COMMANDS = {"demo": demo, "broker": broker, "run": run, "top": top, "bench": bench}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message}\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="ema", description="Elastic KV-cache memory across the GPUs of a node.")
+    parser.add_argument("--version", action="version", version=f"ema {version('ema-kv')}")
+    commands = parser.add_subparsers(dest="subcommand", required=True, metavar="COMMAND")
+    for name, module in _COMMANDS.items():
+        summary = (module.__doc__ or "").splitlines()[0]
+        command = commands.add_parser(name, help=summary, description=module.__doc__)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    # Unwind as for Ctrl-C, so that whatever a command started is stopped.
+    for signal_number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(signal_number, lambda number, _: sys.exit(128 + number))
+    try:
+        status: int | None = arguments.run(arguments)
+    except (BadInput, Failure) as error:
+        print(f"ema {arguments.subcommand}: {error}", file=sys.stderr)
+        return 2 if isinstance(error, BadInput) else 1
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
+    return status or 0

@@ -1,0 +1,92 @@
+"""Reads a MemorySlice from a YAML or JSON file."""
+
+import codecs
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import yaml
+
+from ema_cli.errors import BadInput
+from ema_node.slices.spec import SpecError, parse_spec
+
+API_VERSION = "ema.io/v1alpha1"
+MAX_FILE_BYTES = 256 * 1024
+MAX_NESTING = 32
+
+_TOP_LEVEL = ("apiVersion", "kind", "metadata", "spec", "status")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class Manifest(NamedTuple):
+    name: str
+    spec: dict[str, Any]  # checked, and still as the user wrote it
+
+
+class _Loader(yaml.SafeLoader):
+    """Refuses what plain YAML would drop or blow up: repeated keys and deep nesting."""
+
+    depth = 0
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        self.depth += 1
+        if self.depth > MAX_NESTING:
+            raise yaml.YAMLError(f"nested more than {MAX_NESTING} levels deep")
+        node = super().compose_node(parent, index)
+        self.depth -= 1
+        if isinstance(node, yaml.MappingNode):
+            seen = set()
+            for key in (key for key, _ in node.value if isinstance(key, yaml.ScalarNode)):
+                if key.value in seen:
+                    problem = f"{key.value!r} is given twice"
+                    raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+                seen.add(key.value)
+        return node
+
+
+def read_manifest(path: Path) -> Manifest:
+    """The file may hold other Kubernetes objects too, but only one MemorySlice."""
+    try:
+        return _pick(list(yaml.load_all(_read_text(path), _Loader)))
+    except yaml.MarkedYAMLError as error:
+        line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
+        raise BadInput(f"{path}: {line}{error.problem}") from None
+    except OSError as error:
+        raise BadInput(f"{path}: {error.strerror}") from None
+    except (yaml.YAMLError, ValueError) as error:
+        raise BadInput(f"{path}: {str(error).splitlines()[0]}") from None
+
+
+def _read_text(path: Path) -> str:
+    with path.open("rb") as file:
+        data = file.read(MAX_FILE_BYTES + 1)
+    if len(data) > MAX_FILE_BYTES:
+        raise ValueError(f"larger than {MAX_FILE_BYTES // 1024} KiB")
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    # Every value that matters is ASCII, so a comment in a legacy code page does no harm.
+    text = data.decode(encoding, errors="replace")
+    # JSON may be indented with tabs, which YAML forbids.
+    return text.replace("\t", " ") if text.lstrip().startswith("{") else text
+
+
+def _pick(documents: list[Any]) -> Manifest:
+    objects = [document for document in documents if isinstance(document, dict)]
+    slices = [found for found in objects if found.get("kind") == "MemorySlice"]
+    if len(slices) != 1:
+        raise SpecError(f"expected one object of kind MemorySlice, found {len(slices)}")
+    (found,) = slices
+    if found.get("apiVersion") != API_VERSION:
+        raise SpecError(f"apiVersion: expected {API_VERSION}")
+    if unknown := [key for key in found if key not in _TOP_LEVEL]:
+        raise SpecError(f"unknown field {unknown[0]!r}; settings belong under spec")
+    metadata = found.get("metadata")
+    name = metadata.get("name") if isinstance(metadata, dict) else None
+    if not (isinstance(name, str) and re.fullmatch(r"[\w.-]{1,253}", name, re.ASCII)):
+        raise SpecError("metadata.name: expected up to 253 letters, digits, dots and hyphens")
+    parse_spec(found.get("spec"))
+    return Manifest(name, found.get("spec") or {})

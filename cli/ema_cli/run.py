@@ -1,0 +1,56 @@
+"""Run an engine as a member of the broker's slice: ema run -- vllm serve MODEL
+
+EMA must be installed in the same Python environment as the engine.
+"""
+
+import argparse
+import os
+import shutil
+import sys
+from functools import partial
+from typing import NoReturn
+
+from ema_cli.arguments import add_socket, checked, socket_path
+from ema_cli.errors import BadInput
+from ema_node.peers import settings
+from ema_node.slices.spec import Role, parse_choice
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_socket(parser)
+    parser.add_argument("--name", help="what to call this member (default: host and process id)")
+    parser.add_argument(
+        "--role", type=checked(partial(parse_choice, Role)), help="both (default), lend or borrow"
+    )
+    parser.add_argument(
+        "--link-speed",
+        type=checked(settings.parse_link_speed),
+        metavar="BYTES",
+        help="on the CPU, slow copies from peers to this many bytes a second, such as 500M",
+    )
+    parser.add_argument("command", nargs=argparse.REMAINDER, help="the engine's command, after --")
+
+
+def run(arguments: argparse.Namespace) -> NoReturn:
+    command = arguments.command[1:] if arguments.command[:1] == ["--"] else arguments.command
+    if not command or not command[0]:
+        raise BadInput("give a command to run, as in: ema run -- vllm serve MODEL")
+    given = {
+        settings.SOCKET_VARIABLE: socket_path(arguments),
+        settings.NAME_VARIABLE: arguments.name,
+        settings.ROLE_VARIABLE: arguments.role,
+        settings.LINK_SPEED_VARIABLE: arguments.link_speed,
+    }
+    environment = os.environ | {name: str(value) for name, value in given.items() if value}
+    if "VLLM_PLUGINS" in environment:  # when it is set, vLLM loads only the plugins it lists
+        environment["VLLM_PLUGINS"] += ",ema"
+    # So that `.venv/bin/ema run -- vllm ...` works without activating the environment.
+    folders = [os.path.dirname(sys.executable), *os.get_exec_path()]
+    try:
+        os.execve(
+            shutil.which(command[0], path=os.pathsep.join(folders)) or command[0],
+            command,
+            environment,
+        )
+    except OSError as error:
+        raise BadInput(f"cannot run {command[0]!r}: {error.strerror}") from None
