@@ -10,6 +10,8 @@ from tests.slices.world import World
 SHAPES = [(4, 2, 34), (4, 2, 34), (6, 1, 50), (3, 3, 22)]  # layers, page bytes, own blocks
 MOST_ENGINES = 4
 MOST_IN_FLIGHT = 2  # as under async scheduling
+ODDS = {"deliver": 250, "order": 200, "execute": 200, "schedule": 150, "tick": 60, "submit": 45}
+ODDS |= {"grow": 40, "finish": 25, "clear": 6, "join": 3, "kill": 1, "cut": 1}
 
 
 def join(world, rng):
@@ -19,9 +21,7 @@ def join(world, rng):
 
 def act(world, rng):
     engine = rng.choice(list(world.engines.values()))
-    weights = dict(deliver=250, order=200, execute=200, schedule=150, tick=60, submit=45)
-    weights |= dict(grow=40, finish=25, clear=6, join=3, kill=1, cut=1)
-    match rng.choices(list(weights), list(weights.values()))[0]:
+    match rng.choices(list(ODDS), list(ODDS.values()))[0]:
         case "deliver" if links := world.deliverable():
             world.deliver(*rng.choice(links))
         case "order" if world.can_carry_out(engine):

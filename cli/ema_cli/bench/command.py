@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--rounds",
         type=whole_number(1, 1000),
-        help=f"interleaved runs of each system (default: {compare.ROUNDS}; {replay.ROUNDS} with --trace)",
+        help=f"runs of each system (default: {compare.ROUNDS}; {replay.ROUNDS} with --trace)",
     )
     parser.add_argument(
         "--requests",

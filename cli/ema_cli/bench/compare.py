@@ -22,7 +22,7 @@ ROUNDS = 9
 # With a cooldown, the preemptions that one run provokes would cap the next run's borrowing.
 SPEC = {"preemptionCooldown": "0s"}
 
-_LENDER_CONCURRENCY = 3
+_LENDER_CONCURRENCY = 2
 _COPY_SHARE_OF_STEP = 0.5
 _FIGURES = {
     "double_vs_static": "stock with twice the cache, over stock",
@@ -83,7 +83,7 @@ class Comparison:
         # Of uneven lengths, so that the lender is never idle between requests.
         self._lender_load = [
             Request(request.prompt, request.output_tokens * (1 + index % 3) // 3)
-            for index, request in enumerate(scenario.requests(lab.model, 6, seed=1))
+            for index, request in enumerate(scenario.requests(lab.model, 4, seed=1))
         ]
         self._expected: dict[Request, tuple[int, ...]] = {}
         self.samples: dict[str, list[float]] = defaultdict(list)
@@ -128,7 +128,7 @@ class Comparison:
         )
 
     async def lender_round(self, round_: int) -> None:
-        """Both lenders run beside an overloaded neighbour, which competes for the same memory bus."""
+        """Each lender runs beside an overloaded neighbour, which competes for the memory bus."""
         speed = {}
         pairs = ((self._lender, self._borrower), (self._stock_lender, self._static))
         for lender, neighbour in in_turn(round_, *pairs):
@@ -148,7 +148,7 @@ class Comparison:
             lambda: borrowing.done() or lab.status(borrower).used_bytes > before[0].own_bytes,
             "the borrower to fill its cache",
         )
-        await asyncio.gather(borrowing, self._run(self._lender, scenario.requests(lab.model, 8)))
+        await asyncio.gather(borrowing, self._run(self._lender, scenario.requests(lab.model, 6)))
         after = await lab.settled_status(borrower), lab.status(self._lender)
         counts = zip(before[0].reclaim_steps, after[0].reclaim_steps, strict=True)
         steps = [step for step, (old, new) in enumerate(counts) for _ in range(new - old)]

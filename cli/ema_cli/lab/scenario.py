@@ -9,11 +9,11 @@ from ema_cli.lab.load import Request, random_prompt
 from ema_cli.lab.model import Model
 from ema_node.peers.protocol import Status
 
-OWN_BLOCKS = 32
+OWN_BLOCKS = 24
 _REQUEST_TOKENS = 4 * BLOCK_TOKENS
-_PROMPT_TOKENS = 24
-# They end up needing 56 blocks: nearly all that an engine and its neighbour have between them.
-_OVERLOAD_REQUESTS = 14
+_PROMPT_TOKENS = 65
+# They end up needing 44 blocks: nearly all that an engine and its neighbour have between them.
+_OVERLOAD_REQUESTS = 11
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:

@@ -1,0 +1,12 @@
+from pathlib import Path
+
+import pytest
+
+from ema_cli.lab.model import load_model
+
+INJECT = str(Path(__file__).with_name("inject"))
+
+
+@pytest.fixture(scope="session")
+def model():
+    return load_model(None)

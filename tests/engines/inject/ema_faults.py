@@ -1,0 +1,56 @@
+"""A vLLM plugin for tests, which makes life hard in the ways that $FAULTS lists."""
+
+import ctypes
+import os
+from functools import partial
+
+
+def poison():
+    """Fill each window slot with NaN just ahead of its fetch, which itself runs at the last moment."""
+    from ema_node.streaming.side import MemorySide
+
+    stock = MemorySide.__init__
+
+    def init(side, backend, memory, ledger):
+        stock(side, backend, memory, ledger)
+        geometry, streamer = memory.geometry, side.streamer
+        fetch, size = streamer._fetch, geometry.elastic_blocks * geometry.page_bytes
+        slots = (memory.layer_starts + geometry.own_blocks * geometry.page_bytes).tolist()
+
+        def poisoned_fetch(group):
+            for layers in streamer._groups[group : group + 1]:
+                for layer in layers:
+                    streamer._paths[0].stream.submit(
+                        partial(ctypes.memset, slots[layer], 255, size)
+                    )
+            fetch(group)
+
+        streamer._fetch = poisoned_fetch
+
+    MemorySide.__init__ = init
+
+
+def async_scheduling():
+    """The default on GPUs, which vLLM's CPU platform turns off."""
+    from vllm.platforms.cpu import CpuPlatform
+
+    stock = CpuPlatform.check_and_update_config
+
+    def check_and_update_config(config):
+        stock(config)
+        config.scheduler_config.async_scheduling = True
+
+    CpuPlatform.check_and_update_config = staticmethod(check_and_update_config)
+
+
+def changed_seam():
+    """As a later vLLM might: the same behaviour, under another name."""
+    from vllm.v1 import kv_cache_interface
+    from vllm.v1.worker import utils  # noqa: F401 - takes its own reference first
+
+    del kv_cache_interface.create_kv_cache_views
+
+
+def register():
+    for fault in os.environ.get("FAULTS", "").split():
+        globals()[fault]()

@@ -1,0 +1,192 @@
+"""vLLM's real scheduler and block pool over EMA's allocator. No model runs; tokens are made up."""
+
+import random
+from itertools import count
+
+import pytest
+import torch
+from vllm import SamplingParams
+from vllm.engine.arg_utils import EngineArgs
+from vllm.utils.hashing import sha256
+from vllm.v1.core.kv_cache_utils import get_request_block_hasher, init_none_hash
+from vllm.v1.core.sched.interface import PauseState
+from vllm.v1.kv_cache_interface import FullAttentionSpec, KVCacheConfig, KVCacheGroupSpec
+from vllm.v1.outputs import ModelRunnerOutput
+from vllm.v1.request import Request
+from vllm.v1.structured_output import StructuredOutputManager
+
+from ema_node.memory.host import HostBackend
+from ema_node.peers.agent import Agent
+from ema_node.peers.channel import Channel, socket_pair
+from ema_node.peers.settings import Settings
+from ema_node.slices.spec import Role, SliceSpec
+from ema_node.streaming.side import MemorySide, size_cache
+from ema_node.streaming.window import CacheMemory
+from ema_node.vllm.scheduler import use_for
+from tests.conftest import eventually
+
+pytestmark = pytest.mark.vllm
+
+BLOCK, LAYERS, OWN_BLOCKS = 32, 4, 66
+
+
+class Engine:
+    def __init__(self, config, socket, name):
+        spec, backend = SliceSpec(slab_blocks=4), HostBackend()
+        shape = {"num_layers": LAYERS, "page_bytes": 64, "own_blocks": OWN_BLOCKS}
+        memory = CacheMemory(backend, size_cache(backend, spec, Role.BOTH, **shape))
+        ledger_end, memory_end = map(Channel, socket_pair())
+        self.side = MemorySide(backend, memory, memory_end)
+        self.agent = Agent(Settings(str(socket), name), spec, ledger_end, first_block=1)
+        use_for(config.scheduler_config, self.agent)
+        kv = FullAttentionSpec(block_size=BLOCK, num_kv_heads=1, head_size=1, dtype=torch.uint8)
+        cache = KVCacheConfig(OWN_BLOCKS, [], [KVCacheGroupSpec(["layer"], kv)])
+        self.scheduler = config.scheduler_config.get_scheduler_cls()(
+            config, cache, StructuredOutputManager(config), BLOCK
+        )
+        self._ids = count()
+
+    def submit(self, seed, prompt_tokens, output_tokens, **options):
+        prompt = random.Random(seed).choices(range(100, 9999), k=prompt_tokens)
+        sampling = SamplingParams(max_tokens=output_tokens, ignore_eos=True)
+        hasher = get_request_block_hasher(BLOCK, sha256)
+        request = Request(
+            str(next(self._ids)), prompt, sampling, None, block_hasher=hasher, **options
+        )
+        self.scheduler.add_request(request)
+        return request
+
+    def step(self):
+        output = self.scheduler.schedule()
+        streamer = self.side.streamer
+        streamer.begin(output.ema_plan)
+        for layer in range(LAYERS if output.ema_plan.streams else 0):
+            streamer.before_layer(layer)
+        streamer.end()
+        output.ema_scheduled_at -= 0.05  # as if the model had run
+        self.scheduler._last_finished_at = 0
+        ids = list(output.num_scheduled_tokens)
+        tokens = [[] if self.scheduler.requests[i].is_prefill_chunk else [7] for i in ids]
+        index = {request_id: position for position, request_id in enumerate(ids)}
+        self.scheduler.update_from_output(output, ModelRunnerOutput(ids, index, tokens))
+
+    def step_until(self, condition):
+        eventually(lambda: self.step() or condition())
+
+    def finish(self):
+        while self.scheduler.has_requests():
+            self.step()
+
+    def cached_tokens(self, request):
+        with self.agent.turn():
+            return self.scheduler.kv_cache_manager.get_computed_blocks(request)[1]
+
+    def overload(self):
+        """Run until it has borrowed all that it can."""
+        requests = [self.submit(seed, 300, 5000) for seed in range(100, 120)]
+        self.step_until(lambda: self.agent.member.pool.elastic.num_used >= 40)
+        return requests
+
+
+@pytest.fixture(scope="module")
+def config(model):
+    config = EngineArgs(model.source, max_model_len=2048, block_size=BLOCK).create_engine_config()
+    config.cache_config.num_gpu_blocks = OWN_BLOCKS
+    init_none_hash(sha256)
+    return config
+
+
+@pytest.fixture
+def pair(config, broker):
+    broker.set_spec({"reclaim": {"timeout": "1m"}})
+    engines = [Engine(config, broker.socket, name) for name in ("borrower", "lender")]
+    eventually(lambda: all(engine.agent.member.borrower.slices for engine in engines))
+    yield engines
+    for engine in engines:
+        engine.scheduler.shutdown()
+        engine.side.close()
+
+
+def test_lender_preempts_nothing_while_a_loan_is_out(pair):
+    borrower, lender = pair
+    requests = [lender.submit(seed, 10, 600) for seed in range(3)]
+    lender.step()
+    borrower.overload()
+    for _ in range(700):  # the borrower takes no step, so it cannot answer the recall
+        lender.step()
+    assert not any(request.is_finished() for request in requests)
+    lender.step_until(lambda: borrower.step() or not lender.agent.status().lent_bytes)
+    lender.finish()
+    assert [request.num_preemptions for request in requests] == [0, 0, 0]
+
+
+def test_a_prefix_is_not_hit_once_its_slab_has_been_lent(pair):
+    borrower, lender = pair
+    request = lender.submit(1, 2000, 1)
+    lender.finish()
+    assert lender.cached_tokens(request) == 62 * BLOCK
+    borrower.overload()
+    lender.step()
+    assert lender.cached_tokens(request) <= 22 * BLOCK
+
+
+def test_a_prefix_in_a_borrowed_slab_is_hit_until_the_slab_goes_back(pair):
+    borrower, _ = pair
+    borrower.submit(1, 2040, 7)
+    borrower.step()
+    request = borrower.submit(2, 500, 3)
+    borrower.step()
+    eventually(lambda: borrower.agent.member.pool.num_free >= 16)
+    borrower.step()
+    assert borrower.cached_tokens(request) == 15 * BLOCK
+    borrower.finish()
+    eventually(lambda: not borrower.agent.status().borrowed_bytes)
+    borrower.step()
+    assert borrower.cached_tokens(request) <= BLOCK
+
+
+def test_nearly_all_free_memory_is_lendable_after_mixed_length_decoding(pair):
+    borrower, lender = pair
+    rng = random.Random(0)
+    for seed in range(60):
+        lender.submit(seed % 9, rng.randrange(20, 200), rng.randrange(5, 150))
+    lender.finish()
+    lender.submit(99, 40, 50)
+    lender.step()
+    borrower.overload()
+    borrower.step_until(lambda: lender.agent.member.pool.own.num_free <= 9)  # of 63 free
+
+
+def test_the_usage_gauge_counts_usable_blocks_only(pair):
+    borrower, lender = pair
+    lender.submit(1, 2 * BLOCK - 5, 2)
+    lender.step()
+    assert lender.scheduler.kv_cache_manager.usage == 2 / 65
+    borrower.overload()
+    assert lender.scheduler.kv_cache_manager.usage == 2 / 65
+    assert 0.8 < borrower.scheduler.kv_cache_manager.usage <= 1
+
+
+def test_the_prefix_cache_can_be_reset_while_borrowing(pair):
+    borrower, _ = pair
+    requests = borrower.overload()
+    assert not borrower.scheduler.reset_prefix_cache()
+    assert borrower.scheduler.reset_prefix_cache(reset_running_requests=True)
+    assert borrower.cached_tokens(requests[0]) == 0
+
+
+def test_a_paused_engine_does_not_hold_up_a_recall(pair):
+    borrower, lender = pair
+    borrower.overload()
+    borrower.scheduler.set_pause_state(PauseState.PAUSED_ALL)
+    request = lender.submit(1, 2040, 2)
+    lender.step_until(request.is_finished)
+    assert request.num_preemptions == 0
+
+
+def test_an_engine_with_requests_that_cannot_be_preempted_stops_borrowing(pair):
+    borrower, _ = pair
+    borrower.overload()
+    borrower.submit(1, 10, 10, resumable=True)
+    borrower.step()
+    assert borrower.agent.member.borrower.num_blocks == 0

@@ -1,0 +1,102 @@
+"""Sizing, packing, layouts and the blocks that a step touches."""
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from ema_node.slices.geometry import Shelf
+from ema_node.slices.layouts import layer_groups
+from ema_node.slices.packing import pack
+from ema_node.slices.sizing import Link, contribution_bytes, plan_geometry, slice_bytes
+from ema_node.slices.spec import Contribution, Layout, Role, SliceSpec
+from ema_node.slices.touches import ElasticTable, Touches
+from tests.slices.world import World
+
+A100 = Link(260e9, 12e-6)
+LLAMA_13B = {"num_layers": 40, "page_bytes": 16 * 20480, "own_blocks": 1000}
+
+
+def test_a_slice_is_twice_what_the_link_moves_in_the_shorter_window():
+    assert slice_bytes(100e9, (0.05, 0.02), num_groups=10) == 2 * 100e9 * 0.02 * 9 / 10
+
+
+def test_a_single_layer_group_hides_nothing():
+    assert slice_bytes(100e9, (0.05, 0.05), num_groups=1) == 0
+
+
+def test_auto_sizes_double_the_cache_with_efficient_copies_and_a_small_window():
+    geometry = plan_geometry(SliceSpec(), Role.BOTH, A100, **LLAMA_13B)
+    copy_bytes = geometry.window_layers // 2 * geometry.slab_blocks * geometry.page_bytes
+    assert geometry.total_blocks == 2000
+    assert A100.bandwidth(copy_bytes) >= 0.8 * A100.bytes_per_s
+    assert geometry.window_bytes <= 1000 * geometry.block_bytes / 8
+
+
+def test_a_lender_has_no_window_and_a_borrower_no_slabs():
+    assert plan_geometry(SliceSpec(), Role.LEND, A100, **LLAMA_13B).window_bytes == 0
+    assert plan_geometry(SliceSpec(), Role.BORROW, A100, **LLAMA_13B).num_slabs == 0
+
+
+def test_contributions_are_equal_parts_a_size_or_a_share():
+    geometry = plan_geometry(SliceSpec(), Role.BOTH, A100, **LLAMA_13B)
+    shareable = geometry.num_slabs * geometry.slab_bytes
+    assert contribution_bytes(Contribution(), geometry, 3) == shareable // 3
+    assert contribution_bytes(Contribution(num_bytes=1 << 30), geometry, 3) == 1 << 30
+    assert contribution_bytes(Contribution(num_bytes=1 << 50), geometry, 3) == shareable
+    assert (
+        contribution_bytes(Contribution(fraction=0.25), geometry, 3) == 250 * geometry.block_bytes
+    )
+
+
+def test_the_last_layer_group_may_be_short():
+    assert layer_groups(7, 3) == [range(3), range(3, 6), range(6, 7)]
+
+
+@settings(derandomize=True, deadline=None)
+@given(st.integers(1, 40), st.integers(1, 200), st.integers(1, 40), st.integers(1, 20))
+def test_any_model_packs_into_any_slab_without_overlap_or_much_waste(rows, extent, layers, page):
+    packing = pack(Shelf(rows, extent, 3), layers, page)
+    most_blocks = extent // page * rows // layers
+    assert (packing is None) == (most_blocks == 0)
+    if packing:
+        taken = [
+            (row, start + offset + byte)
+            for column, offset in (packing.home(1, cell) for cell in range(packing.blocks_per_slab))
+            for row, start in packing.layer_starts(column)
+            for byte in range(page)
+        ]
+        assert len(set(taken)) == len(taken)
+        assert all(row < rows and extent <= byte < 2 * extent for row, byte in taken)
+        assert packing.blocks_per_slab >= 0.9 * most_blocks
+
+
+@pytest.mark.parametrize(
+    ("layout", "num_runs", "group_size"),
+    [(Layout.LAYER_GROUP_MAJOR, 1, 2), (Layout.SLAB_MAJOR, 3, 2), (Layout.LAYER_MAJOR, 1, 1)],
+)
+def test_the_layout_decides_what_one_copy_moves(layout, num_runs, group_size):
+    world = World(SliceSpec(layout=layout, slab_blocks=4, layer_group_size=2))
+    borrower, _ = world.join(), world.join()
+    borrower.submit(34, 11)
+    world.run(3)
+    plan = borrower.member.plan(reads=list(range(68 - 12, 68)))
+    assert (len(plan.fetches.num_bytes), plan.group_size) == (num_runs, group_size)
+    assert plan.fetches.num_bytes.sum() == 12 * borrower.geometry.page_bytes
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "reads", "writes"),
+    [
+        (0, 4, [], []),  # only an own block
+        (17, 18, [100, 101, 102], [102]),  # decoding reads the context and appends
+        (16, 17, [100, 101, 102], [102]),  # a block that is only begun is fetched
+        (4, 16, [], [100, 101]),  # blocks that are overwritten whole are not
+        (6, 18, [100, 102], [100, 101, 102]),
+    ],
+)
+def test_a_step_fetches_what_it_reads_and_writes_back_what_it_wrote(start, end, reads, writes):
+    table = ElasticTable(first_elastic_block=100)
+    table.extend([3, 100, 7, 101, 102, 103])
+    touches = Touches(block_tokens=4)
+    touches.add(table, start, end)
+    assert (touches.reads, touches.writes) == (reads, writes)
