@@ -10,6 +10,7 @@ from pathlib import Path
 
 from ema_cli.arguments import add_json, whole_number
 from ema_cli.bench import compare, replay
+from ema_cli.bench.tenants import read_tenants
 from ema_cli.errors import BadInput, Failure
 from ema_cli.lab.lab import Lab
 from ema_cli.lab.model import load_model
@@ -53,7 +54,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.duration and not arguments.trace:
         raise BadInput("--duration goes with --trace")
     if arguments.trace:
-        tenants = replay.read_tenants(
+        tenants = read_tenants(
             arguments.trace,
             arguments.requests or replay.REQUESTS,
             arguments.duration or replay.DURATION_S,

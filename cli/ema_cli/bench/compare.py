@@ -7,11 +7,11 @@ between rounds, so that a machine that drifts or is disturbed favours neither si
 import asyncio
 import math
 from collections import defaultdict
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
-from typing import Any, TypeVar
+from typing import Any
 
-from ema_cli.bench.figures import percentile, spread
+from ema_cli.bench.figures import in_turn, percentile, spread
 from ema_cli.errors import Failure
 from ema_cli.lab import scenario
 from ema_cli.lab.lab import Engine, Lab
@@ -32,12 +32,6 @@ _FIGURES = {
     "prefetch_vs_on_demand": "prefetching over fetching on demand, on a slow link",
     "reclaim_steps_p99": "borrower steps from recall to hand-back, p99",
 }
-
-Item = TypeVar("Item")
-
-
-def in_turn(round_: int, *items: Item) -> Sequence[Item]:
-    return items if round_ % 2 else items[::-1]
 
 
 async def measure(lab: Lab, rounds: int, num_requests: int | None) -> dict[str, Any]:

@@ -1,8 +1,15 @@
-"""Summaries of repeated measurements."""
+"""Ordering and summarising repeated measurements."""
 
 import math
 import statistics
 from collections.abc import Sequence
+from typing import TypeVar
+
+Item = TypeVar("Item")
+
+
+def in_turn(round_: int, *items: Item) -> Sequence[Item]:
+    return items if round_ % 2 else items[::-1]
 
 
 def percentile(values: Sequence[float], fraction: float) -> float:
