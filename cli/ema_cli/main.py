@@ -36,7 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     # Unwind as for Ctrl-C, so that whatever a command started is stopped.
     for signal_number in (signal.SIGTERM, signal.SIGHUP):
-        signal.signal(signal_number, lambda number, _: sys.exit(128 + number))
+        if signal.getsignal(signal_number) is not signal.SIG_IGN:  # as under nohup
+            signal.signal(signal_number, lambda number, _: sys.exit(128 + number))
     try:
         status: int | None = arguments.run(arguments)
     except (BadInput, Failure) as error:

@@ -24,7 +24,10 @@ class Demo:
         # vLLM renames its processes, which would otherwise overwrite their environment.
         environment = os.environ | {"DEMO_MARK": self._mark, "SPT_NOENV": "1"}
         self.process = subprocess.Popen(
-            [EMA, "demo", "--json"], stdout=subprocess.PIPE, env=environment
+            [EMA, "demo", "--json"],
+            stdout=subprocess.PIPE,
+            env=environment,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         )
 
     def commands(self):

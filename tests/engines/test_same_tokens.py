@@ -34,7 +34,9 @@ class SetUp:
 SET_UPS = {
     "v1-compiled-worker-apart": SetUp((), environment={"VLLM_ENABLE_V1_MULTIPROCESSING": "1"}),
     "v1-eager-async": SetUp(faults="async_scheduling"),
-    "v2-eager-async": SetUp(faults="async_scheduling", environment=V2, output_tokens=30),
+    "v2-eager-async": SetUp(
+        faults="async_scheduling quick_sampling", environment=V2, output_tokens=30
+    ),
 }
 
 

@@ -6,7 +6,7 @@ from functools import partial
 
 
 def poison():
-    """Fill each window slot with NaN just ahead of its fetch, which itself runs at the last moment."""
+    """Fill each window slot with NaN just ahead of its fetch, which runs at the last moment."""
     from ema_node.streaming.side import MemorySide
 
     stock = MemorySide.__init__
@@ -41,6 +41,13 @@ def async_scheduling():
         config.scheduler_config.async_scheduling = True
 
     CpuPlatform.check_and_update_config = staticmethod(check_and_update_config)
+
+
+def quick_sampling():
+    """Interpreted, the V2 runner's sampling kernel takes seconds a step. These tests are greedy."""
+    from vllm.v1.worker.gpu.sample import sampler
+
+    sampler.gumbel_sample = lambda logits, *args, **kwargs: logits.argmax(dim=-1)
 
 
 def changed_seam():
