@@ -19,8 +19,7 @@ from ema_node.peers.settings import NAME_VARIABLE, read_settings
 from ema_node.slices.member import Member
 from ema_node.slices.spec import Role, SliceSpec, parse_choice
 from ema_node.slices.touches import ElasticTable, Touches
-from ema_node.streaming.side import MemorySide, size_cache
-from ema_node.streaming.window import CacheMemory
+from ema_node.streaming.side import MemorySide, allocate_cache
 
 
 @dataclass(frozen=True)
@@ -80,7 +79,7 @@ class ElasticKVCache:
         spec = fetch_spec(settings.socket) if settings.socket else SliceSpec(max_expansion=1)
         backend = open_backend(torch.device(device), settings.host_link_bytes_per_s)
         page_bytes = math.prod(block_shape) * dtype.itemsize
-        geometry = size_cache(
+        memory = allocate_cache(
             backend,
             spec,
             settings.role,
@@ -89,12 +88,11 @@ class ElasticKVCache:
             own_blocks=num_blocks,
         )
         ledger_end, memory_end = socket_pair()
-        memory = CacheMemory(backend, geometry)
         self._side = MemorySide(backend, memory, Channel(memory_end))
         self._agent = Agent(settings, spec, Channel(ledger_end))
         self._agent.start()
         self._block_tokens = block_tokens
-        self._geometry = geometry
+        self._geometry = geometry = memory.geometry
         self._sequences: dict[str, _Sequence] = {}
         self._preempted: list[str] = []
         self._closed = False
@@ -132,8 +130,8 @@ class ElasticKVCache:
             )
             member.pool.take_forgotten()  # no prefixes are cached here
             plan = member.plan()
-        self._side.streamer.begin(plan)
-        self._side.streamer.end()
+        with self._side.streamer.step(plan):
+            pass  # only its moves
         preempted, self._preempted = self._preempted, []
         return preempted
 
@@ -169,6 +167,8 @@ class ElasticKVCache:
 
         Yields the layers' tensors in order, each `[blocks, *block_shape]`. A tensor is valid for
         those sequences only, and only until the next one is taken.
+
+        The time spent inside bounds borrowing, so on a GPU wait for the result in here too.
         """
         touches = Touches(self._block_tokens)
         for sequence, new in tokens.items():
@@ -178,14 +178,9 @@ class ElasticKVCache:
             touches.add(state.table, new.start, new.stop)
         with self._turn() as member:
             plan = member.plan(touches.reads, touches.writes)
-        streamer, started = self._side.streamer, time.perf_counter()
-        streamer.begin(plan)
-        try:
+        started = time.perf_counter()
+        with self._side.streamer.step(plan):
             yield self._each_layer(plan.streams)
-        finally:
-            streamer.end()
-        if streamer.layers_missed:
-            raise RuntimeError(f"the step left out its last {streamer.layers_missed} layers")
         self._agent.step_finished(plan, time.perf_counter() - started)
 
     def usage(self) -> Usage:

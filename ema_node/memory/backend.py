@@ -5,6 +5,7 @@ another process by way of a file descriptor. It lives until every handle, mappin
 descriptor of it is gone.
 """
 
+from contextlib import AbstractContextManager
 from typing import Protocol
 
 import torch
@@ -42,6 +43,11 @@ class Stream(Protocol):
     def wait(self, event: Event) -> None: ...
 
 
+class ComputeStream(Stream, Protocol):
+    def require_live(self) -> None:
+        """Raise if its work is being captured into a graph, whose replays would lack the copies."""
+
+
 class CopyStream(Stream, Protocol):
     def zero(self, address: int, num_bytes: int) -> None: ...
 
@@ -55,9 +61,16 @@ class Backend(Protocol):
     device_uuid: str | None
     granularity: int  # of every size and address below
     probe_bytes: int  # a copy this long runs at full speed
+    most_link_bytes_per_s: float  # no link to a peer is faster
 
-    def enter_thread(self) -> None:
-        """Let the calling thread use this back end."""
+    def current(self, background: bool = False) -> AbstractContextManager[object]:
+        """Every other call, but for `compute_stream`, is made inside this.
+
+        A `background` thread's calls must not disturb what the engine's own thread is doing.
+        """
+
+    def synchronize(self) -> None:
+        """Wait for all work that is queued on the device."""
 
     def free_bytes(self) -> int: ...
 
@@ -85,7 +98,7 @@ class Backend(Protocol):
     def tensor(self, address: int, num_bytes: int, owner: object) -> torch.Tensor:
         """Mapped memory as int8. The tensor keeps `owner` alive."""
 
-    def compute_stream(self) -> Stream:
+    def compute_stream(self) -> ComputeStream:
         """The stream on which the calling thread's torch operations run."""
 
     def copy_stream(self, to_peers: bool) -> CopyStream: ...

@@ -2,14 +2,15 @@
 
 import ctypes
 import fcntl
+import math
 import mmap
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
 
-from ema_node.memory.backend import BackendError, Copies, CopyStream, Event, Stream
+from ema_node.memory.backend import BackendError, ComputeStream, Copies, CopyStream, Event
 from ema_node.memory.host_streams import HostCopies, HostCopyStream, HostEvent, ThreadStream
 from ema_node.slices.layouts import Ints
 
@@ -34,9 +35,13 @@ class HostBackend:
 
     def __init__(self, link_bytes_per_s: float | None = None) -> None:
         self._link_bytes_per_s = link_bytes_per_s
+        self.most_link_bytes_per_s = link_bytes_per_s or math.inf
 
-    def enter_thread(self) -> None:
-        """Host memory belongs to no thread."""
+    def current(self, background: bool = False) -> AbstractContextManager[object]:
+        return nullcontext()
+
+    def synchronize(self) -> None:
+        """No work outlives the step that queued it."""
 
     def free_bytes(self) -> int:
         with open("/proc/meminfo") as lines:
@@ -83,7 +88,7 @@ class HostBackend:
         vars(buffer)["owner"] = owner
         return torch.frombuffer(buffer, dtype=torch.int8)
 
-    def compute_stream(self) -> Stream:
+    def compute_stream(self) -> ComputeStream:
         return ThreadStream()
 
     def copy_stream(self, to_peers: bool) -> CopyStream:

@@ -46,6 +46,9 @@ class ThreadStream:
     def wait(self, event: Event) -> None:
         event.synchronize()
 
+    def require_live(self) -> None:
+        """There are no graphs on the host."""
+
 
 class HostCopyStream:
     def __init__(self, bytes_per_s: float | None) -> None:

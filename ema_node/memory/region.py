@@ -1,6 +1,8 @@
 """A reserved range of addresses that owns whatever is mapped in it."""
 
 import weakref
+from collections.abc import Callable
+from functools import partial
 
 from ema_node.memory.backend import Backend
 
@@ -17,11 +19,14 @@ class Region:
         self._mapped: list[tuple[int, int]] = []
         self.num_bytes = num_bytes
         self.address = backend.reserve(num_bytes)
-        self._free = weakref.finalize(self, _free, backend, self.address, num_bytes, self._mapped)
-        self._free.atexit = False  # other threads may use it until the process is gone
+        self._free = partial(_free, backend, self.address, num_bytes, self._mapped)
+        self._finalizer = weakref.finalize(self, _free_when_idle, backend, self._free)
+        self._finalizer.atexit = False  # other threads may use it until the process is gone
 
     def close(self) -> None:
-        self._free()
+        """The caller has made sure that no queued work uses it."""
+        if self._finalizer.detach():
+            self._free()
 
     def map(self, offset: int, num_bytes: int, handle: int) -> None:
         self._backend.map(self.address + offset, num_bytes, handle)
@@ -46,7 +51,13 @@ class Region:
 
 
 def _free(backend: Backend, address: int, num_bytes: int, mapped: list[tuple[int, int]]) -> None:
-    backend.enter_thread()
     for mapping in mapped:
         backend.unmap(*mapping)
     backend.unreserve(address, num_bytes)
+
+
+def _free_when_idle(backend: Backend, free: Callable[[], None]) -> None:
+    """A tensor may be collected on any thread, while kernels that use it are still queued."""
+    with backend.current(background=True):
+        backend.synchronize()
+        free()

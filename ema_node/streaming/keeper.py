@@ -69,23 +69,26 @@ class Keeper:
         self._computed.close()
 
     def _run(self) -> None:
-        poller = select.poll()
-        poller.register(self._ledger.fileno(), select.POLLIN)
-        sampled_at = 0.0
         try:
-            self._backend.enter_thread()
-            while True:
-                if poller.poll(1000 * _SAMPLE_EVERY_S):
-                    self._ledger.send(self._carry_out(*self._ledger.receive()))
-                if time.monotonic() >= sampled_at + _SAMPLE_EVERY_S:
-                    sampled_at = time.monotonic()
-                    if (stall_s := self._streamer.stalls.take_sample()) is not None:
-                        self._ledger.send(Stalled(stall_s))
+            with self._backend.current(background=True):
+                self._serve()
         except (Closed, Stopped):
             pass
         except Exception:  # unanswered, no slab changes hands; the engine serves on
             logger.exception("the memory side has stopped")
         self._ledger.cut()
+
+    def _serve(self) -> None:
+        poller = select.poll()
+        poller.register(self._ledger.fileno(), select.POLLIN)
+        sampled_at = 0.0
+        while True:
+            if poller.poll(1000 * _SAMPLE_EVERY_S):
+                self._ledger.send(self._carry_out(*self._ledger.receive()))
+            if time.monotonic() >= sampled_at + _SAMPLE_EVERY_S:
+                sampled_at = time.monotonic()
+                if (stall_s := self._streamer.stalls.take_sample()) is not None:
+                    self._ledger.send(Stalled(stall_s))
 
     def _carry_out(self, order: object, fds: list[int]) -> Attached | AttachFailed | Done:
         match order:

@@ -1,12 +1,14 @@
 """Puts the memory side together. It lives in the process that runs the model."""
 
+import logging
 from dataclasses import replace
 
 from ema_node.memory.backend import Backend
 from ema_node.peers.channel import Channel, close_all
 from ema_node.peers.protocol import Ready
 from ema_node.slices.geometry import Geometry
-from ema_node.slices.sizing import plan_geometry
+from ema_node.slices.quantity import format_bytes
+from ema_node.slices.sizing import Link, plan_geometry
 from ema_node.slices.spec import Role, SliceSpec
 from ema_node.streaming.keeper import Keeper
 from ema_node.streaming.lanes import Lanes
@@ -14,11 +16,13 @@ from ema_node.streaming.probe import probe_device
 from ema_node.streaming.streamer import Streamer
 from ema_node.streaming.window import CacheMemory
 
+logger = logging.getLogger(__name__)
+
 # The engine needs some of what its cache leaves free, for graphs and peaks in activations.
 _WINDOW_SHARE_OF_SPARE = 0.5
 
 
-def size_cache(
+def allocate_cache(
     backend: Backend,
     spec: SliceSpec,
     role: Role,
@@ -26,37 +30,50 @@ def size_cache(
     num_layers: int,
     page_bytes: int,
     own_blocks: int,
-) -> Geometry:
+) -> CacheMemory:
+    with backend.current():
+        local = probe_device(backend)
+        link = Link(min(local.bytes_per_s, backend.most_link_bytes_per_s), local.latency_s)
+        geometry = plan_geometry(
+            spec, role, link, num_layers=num_layers, page_bytes=page_bytes, own_blocks=own_blocks
+        )
+        return CacheMemory(backend, _fit_window(backend, geometry))
+
+
+def _fit_window(backend: Backend, geometry: Geometry) -> Geometry:
     """Own blocks are never given up for the window. If it does not fit, less can be borrowed."""
-    geometry = plan_geometry(
-        spec,
-        role,
-        probe_device(backend),
-        num_layers=num_layers,
-        page_bytes=page_bytes,
-        own_blocks=own_blocks,
-    )
     if not geometry.elastic_blocks:
         return geometry
-    rounding_bytes = (num_layers + geometry.window_layers) * backend.granularity
-    spare_bytes = backend.free_bytes() - own_blocks * geometry.block_bytes - rounding_bytes
-    affordable = int(spare_bytes * _WINDOW_SHARE_OF_SPARE) // (geometry.window_layers * page_bytes)
-    if affordable <= 0:
-        return replace(geometry, elastic_blocks=0, window_layers=0)
-    return replace(geometry, elastic_blocks=min(geometry.elastic_blocks, affordable))
+    rounding_bytes = (geometry.num_layers + geometry.window_layers) * backend.granularity
+    spare_bytes = backend.free_bytes() - geometry.own_blocks * geometry.block_bytes - rounding_bytes
+    slot_bytes = int(spare_bytes * _WINDOW_SHARE_OF_SPARE) // geometry.window_layers
+    affordable = max(0, slot_bytes // geometry.page_bytes)
+    if affordable >= geometry.elastic_blocks:
+        return geometry
+    logger.warning(
+        "free memory leaves a window for only %d of %d borrowed blocks; to borrow more, "
+        "leave up to %s more of the device unused",
+        affordable,
+        geometry.elastic_blocks,
+        format_bytes(geometry.window_bytes / _WINDOW_SHARE_OF_SPARE),
+    )
+    window_layers = geometry.window_layers if affordable else 0
+    return replace(geometry, elastic_blocks=affordable, window_layers=window_layers)
 
 
 class MemorySide:
     def __init__(self, backend: Backend, memory: CacheMemory, ledger: Channel) -> None:
-        geometry = memory.geometry
-        self._lanes = Lanes(backend, memory.layer_starts)
-        self.streamer = Streamer(backend, self._lanes, geometry.num_layers)
-        ledger.send(Ready(geometry, backend.device_uuid, memory.export), memory.row_fds)
+        self._backend = backend
+        with backend.current():
+            self._lanes = Lanes(backend, memory.layer_starts)
+            self.streamer = Streamer(backend, self._lanes, memory.geometry.num_layers)
+            self._keeper = Keeper(backend, memory, self._lanes, self.streamer, ledger)
+        ledger.send(Ready(memory.geometry, backend.device_uuid, memory.export), memory.row_fds)
         close_all(memory.row_fds)
-        self._keeper = Keeper(backend, memory, self._lanes, self.streamer, ledger)
 
     def close(self) -> None:
         """Let go of peers' memory. The engine's own stays for as long as its tensors do."""
-        self._keeper.close()
-        self._lanes.close()
-        self.streamer.close()
+        with self._backend.current():
+            self._keeper.close()
+            self._lanes.close()
+            self.streamer.close()

@@ -6,7 +6,10 @@
 Nothing here maps, allocates or makes the host wait for a GPU; it only queues work and events.
 """
 
-from ema_node.memory.backend import Backend, Copies, Stream
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+from ema_node.memory.backend import Backend, Copies
 from ema_node.slices.layouts import Runs, layer_groups
 from ema_node.slices.plan import Plan, began, ended
 from ema_node.streaming.lanes import Lanes, Path
@@ -15,9 +18,10 @@ from ema_node.streaming.stalls import StallSampler
 
 
 class Streamer:
-    """Call `begin`, then `before_layer` for each layer in order if the plan streams, then `end`."""
+    """Run each step inside `step`, calling `before_layer` for each layer if the plan streams."""
 
     def __init__(self, backend: Backend, lanes: Lanes, num_layers: int) -> None:
+        self._backend = backend
         self._lanes = lanes
         self._num_layers = num_layers
         self._computed = backend.event()
@@ -27,35 +31,29 @@ class Streamer:
         self._write_backs: dict[Path, Copies] = {}
         self._paths: list[Path] = []
         self._next_layer = 0
-        self.compute: Stream = backend.compute_stream()
+        self.compute = backend.compute_stream()
         self.progress = Progress(backend, ended(0))
         self.stalls = StallSampler(backend, most_waits=num_layers + 1)
-        self._current_stream = backend.compute_stream
 
-    @property
-    def layers_missed(self) -> int:
-        """Layers of this step that should have called `before_layer` and have not."""
-        return self._num_layers - self._next_layer if self._plan.streams else 0
-
-    def begin(self, plan: Plan) -> None:
+    @contextmanager
+    def step(self, plan: Plan) -> Iterator[None]:
+        """With nothing to copy, this makes no call to the device."""
         self._plan, self._next_layer = plan, 0
-        self.compute = self._current_stream()
-        if plan.moves is not None:
-            self._move(plan.moves)
-        self.progress.advance(began(plan.step))
-        if not plan.streams:
-            return
-        self._groups = layer_groups(self._num_layers, plan.group_size)
-        self._fetches = dict(self._lanes.by_path(plan.fetches))
-        self._write_backs = dict(self._lanes.by_path(plan.write_backs))
-        self._paths = list(self._fetches | self._write_backs)
-        self.stalls.begin_step()
-        if (previous := self.progress.latest_mark) is not None:
-            for path in self._paths:
-                # Another path may have last served this block number, or filled its new home.
-                path.stream.wait(previous)
-        if plan.ahead:
-            self._fetch(0)
+        self.compute = self._backend.compute_stream()
+        with ExitStack() as finish:
+            finish.callback(self.progress.advance, ended(plan.step))
+            if plan.streams or plan.moves is not None:
+                finish.enter_context(self._backend.current())
+                self.compute.require_live()
+            if plan.moves is not None:
+                self._move(plan.moves)
+            self.progress.advance(began(plan.step))
+            if plan.streams:
+                self._start_streaming(plan)
+                finish.callback(self._finish_streaming, plan)
+            yield
+        if plan.streams and (missed := self._num_layers - self._next_layer):
+            raise RuntimeError(f"{missed} layers of the step did not wait for their borrowed KV")
 
     def before_layer(self, layer: int) -> None:
         """Call before the layer *writes* its KV: a later fetch would overwrite the new tokens."""
@@ -70,24 +68,34 @@ class Streamer:
         self._fetch(group + 1 if self._plan.ahead else group)
         self.stalls.wait(self.compute, [path.arrived[group % 2] for path in self._paths])
 
-    def end(self) -> None:
-        plan = self._plan
-        if plan.streams:
-            if self._next_layer:
-                self._retire((self._next_layer - 1) // plan.group_size)
-            for path in self._paths:
-                path.stream.record(path.finished)
-            # Joining here makes the compute stream the one clock: when it has passed a step,
-            # so have that step's copies, and a home may be reused or handed back.
-            self.stalls.wait(self.compute, [path.finished for path in self._paths])
-            self.stalls.end_step()
-            self.progress.mark(ended(plan.step), self.compute)
-        self.progress.advance(ended(plan.step))
-
     def close(self) -> None:
         self._computed.close()
         self.stalls.close()
         self.progress.close()
+
+    def _start_streaming(self, plan: Plan) -> None:
+        self._groups = layer_groups(self._num_layers, plan.group_size)
+        self._fetches = dict(self._lanes.by_path(plan.fetches))
+        self._write_backs = dict(self._lanes.by_path(plan.write_backs))
+        self._paths = list(self._fetches | self._write_backs)
+        self.stalls.begin_step()
+        if (previous := self.progress.latest_mark) is not None:
+            for path in self._paths:
+                # Another path may have last served this block number, or filled its new home.
+                path.stream.wait(previous)
+        if plan.ahead:
+            self._fetch(0)
+
+    def _finish_streaming(self, plan: Plan) -> None:
+        if self._next_layer:
+            self._retire((self._next_layer - 1) // plan.group_size)
+        for path in self._paths:
+            path.stream.record(path.finished)
+        # Joining here makes the compute stream the one clock: when it has passed a step,
+        # so have that step's copies, and a home may be reused or handed back.
+        self.stalls.wait(self.compute, [path.finished for path in self._paths])
+        self.stalls.end_step()
+        self.progress.mark(ended(plan.step), self.compute)
 
     def _fetch(self, group: int) -> None:
         if group == len(self._groups):

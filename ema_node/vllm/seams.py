@@ -110,6 +110,8 @@ V2_RUNNER = (
     Seam(_V2_GRAPHS, "CudaGraphManager.dispatch", mentions="_candidates"),
 )
 
+ALL = (ENTRY, *ENGINE, *WORKER, *V1_RUNNER, *V2_RUNNER)
+
 
 def unknown_release() -> str | None:
     version = str(getattr(import_module("vllm"), "__version__", "unknown"))

@@ -7,6 +7,8 @@ from vllm.v1.kv_cache_interface import FullAttentionSpec
 
 # These write KV in `do_kv_cache_update`, and read it only through the block table.
 _ATTENTION_BACKENDS = ("CPU_ATTN", "FLASH_ATTN", "FLASHINFER", "TRITON_ATTN")
+# Their scales are per layer. Other formats set up scales across the whole cache, lent or not.
+_FORMATS = ("NONE", "FP8_PER_TENSOR")
 
 
 def unsupported_config(config: Any) -> str | None:
@@ -54,6 +56,7 @@ def unsupported_cache(config: Any, kv_cache_config: Any) -> str | None:
     layout = config.cache_config.get_resolved_kv_cache_layout()
     features = {
         "sliding-window attention": spec.sliding_window or spec.attention_chunk_size,
+        f"the {spec.kv_quant_mode.name} cache format": spec.kv_quant_mode.name not in _FORMATS,
         "non-causal attention": spec.non_causal,
         f"the {', '.join(sorted(backends))} attention back end": backends,
         f"the {layout.name} cache layout": not (

@@ -19,7 +19,7 @@ from ema_node.peers.channel import Channel
 from ema_node.peers.settings import Settings
 from ema_node.slices.plan import Plan
 from ema_node.slices.spec import SliceSpec
-from ema_node.streaming.side import MemorySide, size_cache
+from ema_node.streaming.side import MemorySide, allocate_cache
 from ema_node.streaming.streamer import Streamer
 from ema_node.streaming.window import CacheMemory
 from ema_node.vllm import seams
@@ -99,7 +99,9 @@ class ElasticWorker:
     def _allocate(self, config: Any) -> CacheMemory:
         if reason := unsupported_cache(self._worker.vllm_config, config):
             raise BackendError(reason)
-        geometry = size_cache(
+        if self._worker.device.type == "cuda":
+            torch.cuda.empty_cache()  # stock's cache could reuse what profiling left with torch
+        return allocate_cache(
             self._backend,
             self._spec,
             self._settings.role,
@@ -107,7 +109,6 @@ class ElasticWorker:
             page_bytes=config.kv_cache_tensors[0].block_stride,
             own_blocks=config.num_blocks,
         )
-        return CacheMemory(self._backend, geometry)
 
 
 def _layer_views(
@@ -149,14 +150,8 @@ class ElasticSteps:
             return stock(scheduler_output)
         if plan.streams != self._hooked:
             self._set_hooks(plan.streams)
-        self._streamer.begin(plan)
-        try:
-            output = stock(scheduler_output)
-        finally:
-            self._streamer.end()
-        if missed := self._streamer.layers_missed:
-            raise RuntimeError(f"{missed} layers ran without waiting for their borrowed KV")
-        return output
+        with self._streamer.step(plan):
+            return stock(scheduler_output)
 
     def _set_hooks(self, hooked: bool) -> None:
         self._hooked = hooked

@@ -20,8 +20,7 @@ from ema_node.peers.agent import Agent
 from ema_node.peers.channel import Channel, socket_pair
 from ema_node.peers.settings import Settings
 from ema_node.slices.spec import Role, SliceSpec
-from ema_node.streaming.side import MemorySide, size_cache
-from ema_node.streaming.window import CacheMemory
+from ema_node.streaming.side import MemorySide, allocate_cache
 from ema_node.vllm.scheduler import use_for
 from tests.conftest import eventually
 
@@ -34,7 +33,7 @@ class Engine:
     def __init__(self, config, socket, name):
         spec, backend = SliceSpec(slab_blocks=4), HostBackend()
         shape = {"num_layers": LAYERS, "page_bytes": 64, "own_blocks": OWN_BLOCKS}
-        memory = CacheMemory(backend, size_cache(backend, spec, Role.BOTH, **shape))
+        memory = allocate_cache(backend, spec, Role.BOTH, **shape)
         ledger_end, memory_end = map(Channel, socket_pair())
         self.side = MemorySide(backend, memory, memory_end)
         self.agent = Agent(Settings(str(socket), name), spec, ledger_end, first_block=1)
@@ -59,10 +58,9 @@ class Engine:
     def step(self):
         output = self.scheduler.schedule()
         streamer = self.side.streamer
-        streamer.begin(output.ema_plan)
-        for layer in range(LAYERS if output.ema_plan.streams else 0):
-            streamer.before_layer(layer)
-        streamer.end()
+        with streamer.step(output.ema_plan):
+            for layer in range(LAYERS if output.ema_plan.streams else 0):
+                streamer.before_layer(layer)
         output.ema_scheduled_at -= 0.05  # as if the model had run
         self.scheduler._last_finished_at = 0
         ids = list(output.num_scheduled_tokens)

@@ -18,7 +18,7 @@ from ema_node.vllm import engine, seams, support
 
 pytestmark = pytest.mark.vllm
 
-ALL_SEAMS = seams.ENGINE + seams.WORKER + seams.V1_RUNNER + seams.V2_RUNNER
+ALL_SEAMS = [seam for seam in seams.ALL if seam is not seams.ENTRY]
 
 
 def configure(model, **arguments):
@@ -54,7 +54,7 @@ def start(monkeypatch, caplog, broker):
 
 def test_the_installed_vllm_has_every_seam():
     assert seams.unknown_release() is None
-    assert seams.first_broken([seams.ENTRY, *ALL_SEAMS]) is None
+    assert seams.first_broken(seams.ALL) is None
 
 
 @pytest.mark.parametrize("seam", ALL_SEAMS, ids=lambda seam: seam.path)

@@ -1,0 +1,149 @@
+"""The CUDA back end.
+
+Everything happens in the primary context of the engine's own GPU, which is the one torch uses.
+A peer's memory is mapped into it and the own GPU is granted access, so no context, and none of
+the memory that one takes, is ever made on a peer.
+"""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from ema_node.memory.backend import BackendError, ComputeStream, Copies, CopyStream, Event
+from ema_node.memory.cuda.driver import load_driver
+from ema_node.memory.cuda.streams import (
+    BatchedCopies,
+    CudaCopyStream,
+    CudaEvent,
+    CudaStream,
+    StridedCopies,
+)
+from ema_node.slices.layouts import Ints
+
+
+@dataclass
+class _DeviceBytes:
+    """What torch wraps without copying. It holds on to this object, and so to the owner."""
+
+    __cuda_array_interface__: dict[str, Any]
+    owner: object
+
+
+class CudaBackend:
+    name = "cuda"
+    probe_bytes = 64 << 20
+    most_link_bytes_per_s = 450e9  # one way on an H100: 18 links of 25 GB/s
+
+    def __init__(self, ordinal: int) -> None:
+        self._ordinal = ordinal
+        self._driver = driver = load_driver()
+        self._call, api = driver.call, driver.api
+        self._device = self._call("cuDeviceGet", ordinal)
+        uuid_bytes = bytes(self._call("cuDeviceGetUuid", self._device).bytes)
+        self.device_uuid: str | None = f"GPU-{uuid.UUID(bytes=uuid_bytes)}"
+        for feature, attribute in (
+            ("virtual memory management", "VIRTUAL_MEMORY_MANAGEMENT_SUPPORTED"),
+            ("memory export by file descriptor", "HANDLE_TYPE_POSIX_FILE_DESCRIPTOR_SUPPORTED"),
+        ):
+            if not self._attribute(attribute):
+                raise BackendError(f"GPU {ordinal} or its driver has no {feature}")
+        self._most_pitch = self._attribute("MAX_PITCH")
+        self._context = self._call("cuDevicePrimaryCtxRetain", self._device)
+
+        self._by_fd = api.CUmemAllocationHandleType.CU_MEM_HANDLE_TYPE_POSIX_FILE_DESCRIPTOR
+        self._properties = api.CUmemAllocationProp()
+        self._properties.type = api.CUmemAllocationType.CU_MEM_ALLOCATION_TYPE_PINNED
+        self._properties.requestedHandleTypes = self._by_fd
+        self._access = api.CUmemAccessDesc()
+        self._access.flags = api.CUmemAccess_flags.CU_MEM_ACCESS_FLAGS_PROT_READWRITE
+        for location in (self._properties.location, self._access.location):
+            location.type = api.CUmemLocationType.CU_MEM_LOCATION_TYPE_DEVICE
+            location.id = ordinal
+        least = api.CUmemAllocationGranularity_flags.CU_MEM_ALLOC_GRANULARITY_MINIMUM
+        self.granularity: int = self._call("cuMemGetAllocationGranularity", self._properties, least)
+
+    @contextmanager
+    def current(self, background: bool = False) -> Iterator[None]:
+        # In the default mode, a wait on this thread would spoil a graph capture on any other.
+        relaxed = self._driver.api.CUstreamCaptureMode.CU_STREAM_CAPTURE_MODE_RELAXED
+        mode = self._call("cuThreadExchangeStreamCaptureMode", relaxed) if background else None
+        self._call("cuCtxPushCurrent", self._context)
+        try:
+            yield
+        finally:
+            self._call("cuCtxPopCurrent")
+            if mode is not None:
+                self._call("cuThreadExchangeStreamCaptureMode", mode)
+
+    def synchronize(self) -> None:
+        self._call("cuCtxSynchronize")
+
+    def free_bytes(self) -> int:
+        return int(self._call("cuMemGetInfo"))
+
+    def create(self, num_bytes: int) -> int:
+        return int(self._call("cuMemCreate", num_bytes, self._properties, 0))
+
+    def export(self, handle: int) -> int:
+        fd = int(self._call("cuMemExportToShareableHandle", handle, self._by_fd, 0))
+        os.set_inheritable(fd, False)  # a child process would pin the memory
+        return fd
+
+    def import_fd(self, fd: int, num_bytes: int) -> int:
+        return int(self._call("cuMemImportFromShareableHandle", fd, self._by_fd))
+
+    def release(self, handle: int) -> None:
+        self._call("cuMemRelease", handle)
+
+    def reserve(self, num_bytes: int) -> int:
+        return int(self._call("cuMemAddressReserve", num_bytes, self.granularity, 0, 0))
+
+    def unreserve(self, address: int, num_bytes: int) -> None:
+        self._call("cuMemAddressFree", address, num_bytes)
+
+    def map(self, address: int, num_bytes: int, handle: int) -> None:
+        self._call("cuMemMap", address, num_bytes, 0, handle, 0)
+        try:
+            self._call("cuMemSetAccess", address, num_bytes, [self._access], 1)
+        except BackendError:
+            self.unmap(address, num_bytes)
+            raise
+
+    def unmap(self, address: int, num_bytes: int) -> None:
+        self._call("cuMemUnmap", address, num_bytes)
+
+    def tensor(self, address: int, num_bytes: int, owner: object) -> torch.Tensor:
+        interface = {
+            "shape": (num_bytes,),
+            "typestr": "|i1",
+            "data": (address, False),
+            "version": 2,
+        }
+        device = torch.device("cuda", self._ordinal)
+        tensor = torch.as_tensor(_DeviceBytes(interface, owner), device=device)
+        if tensor.data_ptr() != address:
+            raise BackendError("torch copied the cache rather than wrap it")
+        return tensor
+
+    def compute_stream(self) -> ComputeStream:
+        return CudaStream(self._driver, torch.cuda.current_stream(self._ordinal).cuda_stream)
+
+    def copy_stream(self, to_peers: bool) -> CopyStream:
+        return CudaCopyStream(self._driver)
+
+    def event(self, timed: bool = False) -> Event:
+        return CudaEvent(self._driver, timed)
+
+    def copies(self, targets: Ints, sources: Ints, num_bytes: Ints) -> Copies:
+        if self._driver.batch_copy is not None:
+            return BatchedCopies(self._driver.batch_copy, targets, sources, num_bytes)
+        return StridedCopies(self._driver, self._most_pitch, targets, sources, num_bytes)
+
+    def _attribute(self, name: str) -> int:
+        attribute = getattr(self._driver.api.CUdevice_attribute, f"CU_DEVICE_ATTRIBUTE_{name}")
+        return int(self._call("cuDeviceGetAttribute", attribute, self._device))

@@ -1,0 +1,101 @@
+"""The CUDA driver, by way of cuda-python's bindings. Failures become errors that name a fix."""
+
+import ctypes
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from ema_node.memory.backend import BackendError
+
+OLDEST_VERSION = 12000
+_BATCH_VERSION = 12080
+_BATCH_WITHOUT_FAILURE_INDEX_VERSION = 13000
+
+_HINTS = {
+    ("cuInit", "NO_DEVICE"): "no GPU is visible; check CUDA_VISIBLE_DEVICES and /dev/nvidia*",
+    ("cuInit", "SYSTEM_DRIVER_MISMATCH"): "libcuda and the kernel module differ; reboot",
+    ("cuInit", "SYSTEM_NOT_READY"): "start nvidia-fabricmanager",
+    ("cuMemImportFromShareableHandle", "INVALID_DEVICE"): (
+        "the lender's GPU is hidden from this process; it needs that GPU's /dev/nvidiaN, "
+        "and its UUID after its own in CUDA_VISIBLE_DEVICES"
+    ),
+    ("cuMemSetAccess", "INVALID_DEVICE"): "the two GPUs have no peer access",
+}
+
+# Takes the addresses of the target, source and size arrays, their length, and a stream.
+BatchCopy = Callable[[int, int, int, int, int], None]
+
+
+class Driver:
+    def __init__(self) -> None:
+        try:
+            from cuda.bindings import driver
+        except ImportError as error:
+            raise BackendError(f"{error}; install cuda-bindings for this torch's CUDA") from None
+        self.api: Any = driver
+        try:
+            self.call("cuInit", 0)
+        except (RuntimeError, OSError):  # how the bindings report a library that did not load
+            raise BackendError("no NVIDIA driver: libcuda.so.1 did not load; install one") from None
+        self.version: int = self.call("cuDriverGetVersion")
+        if self.version < OLDEST_VERSION:
+            raise BackendError(f"the driver is for CUDA {self.release}; upgrade it to 12 or later")
+        self.batch_copy = self._load_batch_copy() if self.version >= _BATCH_VERSION else None
+        # By its first version: newer bindings ask for a later one, which older drivers lack.
+        self._elapsed = self._load("cuEventElapsedTime", 2000, 3)
+
+    @property
+    def release(self) -> str:
+        return f"{self.version // 1000}.{self.version % 1000 // 10}"
+
+    def call(self, name: str, *arguments: Any) -> Any:
+        """Return the function's first result, if it has any."""
+        status, *results = getattr(self.api, name)(*arguments)
+        if status:
+            raise self.error(name, status)
+        return results[0] if results else None
+
+    def error(self, name: str, status: int) -> BackendError:
+        known = {int(result): result.name for result in self.api.CUresult}
+        code = known.get(int(status), str(status)).removeprefix("CUDA_ERROR_")
+        hint = _HINTS.get((name, code))
+        return BackendError(f"{name} failed with {code}" + (f": {hint}" if hint else ""))
+
+    def elapsed_s(self, start: int, end: int) -> float:
+        milliseconds = ctypes.c_float()
+        if status := self._elapsed(ctypes.addressof(milliseconds), start, end):
+            raise self.error("cuEventElapsedTime", status)
+        return milliseconds.value / 1000
+
+    def _load(self, name: str, version: int, num_arguments: int) -> Any:
+        """A function whose arguments are all a word long."""
+        address = self.call("cuGetProcAddress", name.encode(), version, 0)
+        if not address:
+            raise BackendError(f"the driver has no {name}")
+        return ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_size_t] * num_arguments)(int(address))
+
+    def _load_batch_copy(self) -> BatchCopy:
+        """The bindings want a Python object for each address; the driver takes plain arrays."""
+        attributes = self.api.CUmemcpyAttributes()
+        order = self.api.CUmemcpySrcAccessOrder.CU_MEMCPY_SRC_ACCESS_ORDER_STREAM
+        attributes.srcAccessOrder = order
+        attributes.flags = int(self.api.CUmemcpyFlags.CU_MEMCPY_FLAG_PREFER_OVERLAP_WITH_COMPUTE)
+        first_index, failure_index = ctypes.c_size_t(0), ctypes.c_size_t()
+        self._keep_alive = attributes, first_index, failure_index
+        rest = [attributes.getPtr(), ctypes.addressof(first_index), 1]
+        version = _BATCH_WITHOUT_FAILURE_INDEX_VERSION
+        if self.version < version:
+            version = _BATCH_VERSION
+            rest.append(ctypes.addressof(failure_index))
+        function = self._load("cuMemcpyBatchAsync", version, 5 + len(rest))
+
+        def batch_copy(targets: int, sources: int, sizes: int, count: int, stream: int) -> None:
+            if status := function(targets, sources, sizes, count, *rest, stream):
+                raise self.error("cuMemcpyBatchAsync", status)
+
+        return batch_copy
+
+
+@cache
+def load_driver() -> Driver:
+    return Driver()

@@ -1,0 +1,127 @@
+"""CUDA streams, events and copies."""
+
+from itertools import pairwise
+from typing import Any, cast
+
+import numpy as np
+
+from ema_node.memory.backend import BackendError, Event, Stream
+from ema_node.memory.cuda.driver import BatchCopy, Driver
+from ema_node.slices.layouts import Ints
+
+
+class CudaEvent:
+    def __init__(self, driver: Driver, timed: bool) -> None:
+        self._driver = driver
+        flags = driver.api.CUevent_flags
+        # The keeper's thread should sleep while it waits, and not spin on a core.
+        mode = flags.CU_EVENT_BLOCKING_SYNC | (0 if timed else flags.CU_EVENT_DISABLE_TIMING)
+        self.handle = driver.call("cuEventCreate", int(mode))
+
+    def synchronize(self) -> None:
+        self._driver.call("cuEventSynchronize", self.handle)
+
+    def seconds_since(self, earlier: Event) -> float:
+        return self._driver.elapsed_s(int(cast(CudaEvent, earlier).handle), int(self.handle))
+
+    def close(self) -> None:
+        self._driver.call("cuEventDestroy", self.handle)
+
+
+class CudaStream:
+    def __init__(self, driver: Driver, address: int) -> None:
+        self._driver = driver
+        self._api = driver.api
+        self.address = address
+        self.handle = driver.api.CUstream(address)
+
+    def record(self, event: Any) -> None:
+        if status := self._api.cuEventRecord(event.handle, self.handle)[0]:
+            raise self._driver.error("cuEventRecord", status)
+
+    def wait(self, event: Any) -> None:
+        if status := self._api.cuStreamWaitEvent(self.handle, event.handle, 0)[0]:
+            raise self._driver.error("cuStreamWaitEvent", status)
+
+    def require_live(self) -> None:
+        if self._driver.call("cuStreamIsCapturing", self.handle):
+            raise BackendError("a step that uses borrowed memory cannot be captured in a graph")
+
+
+class CudaCopyStream(CudaStream):
+    def __init__(self, driver: Driver) -> None:
+        # A blocking stream would take turns with the default stream, and hide nothing.
+        flags = int(driver.api.CUstream_flags.CU_STREAM_NON_BLOCKING)
+        super().__init__(driver, int(driver.call("cuStreamCreate", flags)))
+
+    def zero(self, address: int, num_bytes: int) -> None:
+        self._driver.call("cuMemsetD8Async", address, 0, num_bytes, self.handle)
+
+    def synchronize(self) -> None:
+        self._driver.call("cuStreamSynchronize", self.handle)
+
+    def close(self) -> None:
+        self.synchronize()
+        self._driver.call("cuStreamDestroy", self.handle)
+
+
+class BatchedCopies:
+    """One driver call for a layer group, however scattered its blocks. Needs CUDA 12.8."""
+
+    def __init__(
+        self, batch_copy: BatchCopy, targets: Ints, sources: Ints, num_bytes: Ints
+    ) -> None:
+        self._batch_copy = batch_copy
+        self._table = table = np.empty((3, *targets.shape), dtype=np.int64)
+        table[0], table[1], table[2] = targets, sources, num_bytes
+        self._address: int = table.ctypes.data
+        self._array_bytes, self._layer_bytes, _ = table.strides
+        self._num_runs = len(num_bytes)
+
+    def enqueue(self, stream: Stream, layers: range) -> None:
+        targets = self._address + layers.start * self._layer_bytes
+        self._batch_copy(
+            targets,
+            targets + self._array_bytes,
+            targets + 2 * self._array_bytes,
+            len(layers) * self._num_runs,
+            cast(CudaStream, stream).address,
+        )
+
+
+class StridedCopies:
+    """For older drivers: one call for each run of a layer group, whose layers are its rows."""
+
+    def __init__(
+        self, driver: Driver, most_pitch: int, targets: Ints, sources: Ints, num_bytes: Ints
+    ) -> None:
+        self._driver = driver
+        self._most_pitch = most_pitch
+        self._runs = list(
+            zip(targets.T.tolist(), sources.T.tolist(), num_bytes.tolist(), strict=True)
+        )
+        self._copy = copy = driver.api.CUDA_MEMCPY2D()
+        copy.srcMemoryType = copy.dstMemoryType = driver.api.CUmemorytype.CU_MEMORYTYPE_DEVICE
+
+    def enqueue(self, stream: Stream, layers: range) -> None:
+        handle, copy, rows = (
+            cast(CudaStream, stream).handle,
+            self._copy,
+            slice(layers.start, layers.stop),
+        )
+        for targets, sources, num_bytes in self._runs:
+            targets, sources = targets[rows], sources[rows]
+            target_pitch, source_pitch = self._pitch(targets), self._pitch(sources)
+            if min(target_pitch, source_pitch) >= num_bytes:
+                copy.dstDevice, copy.dstPitch = targets[0], target_pitch
+                copy.srcDevice, copy.srcPitch = sources[0], source_pitch
+                copy.WidthInBytes, copy.Height = num_bytes, len(layers)
+                self._driver.call("cuMemcpy2DAsync", copy, handle)
+            else:
+                for target, source in zip(targets, sources, strict=True):
+                    self._driver.call("cuMemcpyDtoDAsync", target, source, num_bytes, handle)
+
+    def _pitch(self, rows: list[int]) -> int:
+        """The even distance between rows, or 0 if there is none that the driver takes."""
+        gaps = {after - before for before, after in pairwise(rows)}
+        return gaps.pop() if len(gaps) == 1 and max(gaps) <= self._most_pitch else 0
