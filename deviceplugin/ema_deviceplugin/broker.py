@@ -65,7 +65,7 @@ Router = Callable[[str | None, str | None], Route | str]
 
 def host_route(first: str | None, second: str | None) -> Route | str:
     """One thread makes all of an engine's host copies, so they share one budget."""
-    return Route(switched=True) if first is second is None else "they are not both on the CPU"
+    return Route(switched=True) if first is second is None else "only one of them is on a GPU"
 
 
 class Broker:

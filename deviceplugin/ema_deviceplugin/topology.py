@@ -1,0 +1,187 @@
+"""Which GPUs of this node are joined by NVLink, read through NVML.
+
+GPUs are known by UUID: NVML's index, CUDA's ordinal and the device's minor number all differ.
+"""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import permutations
+from typing import Any, TypeVar
+
+import pynvml
+
+from ema_deviceplugin.broker import Route, host_route
+
+LINK_BYTES_PER_S = 25e9  # one link, one way; only for display, as engines measure their own
+_P2P_READ = 0  # pynvml's name for it is a tuple by mistake
+_REREAD_S = 5.0
+
+Value = TypeVar("Value")
+
+
+class TopologyError(Exception):
+    """NVML cannot be used at all."""
+
+
+@dataclass(frozen=True)
+class Gpu:
+    uuid: str
+    index: int
+    minor: int  # of /dev/nvidiaN
+    name: str
+    mig: bool
+
+
+@dataclass(frozen=True)
+class NvLink:
+    num_links: int
+    switched: bool  # then each GPU's links serve all of its peers together
+
+    @property
+    def bytes_per_s(self) -> float:
+        return self.num_links * LINK_BYTES_PER_S
+
+
+@dataclass(frozen=True)
+class Topology:
+    gpus: tuple[Gpu, ...] = ()
+    links: dict[tuple[str, str], NvLink] = field(default_factory=dict)  # in both directions
+    no_peer_access: frozenset[tuple[str, str]] = frozenset()  # linked, but the driver refuses
+    lost: tuple[int, ...] = ()  # indices of GPUs that do not answer
+
+    def find(self, name: str) -> Gpu | None:
+        """By index, or by a UUID or the start of one, as in CUDA_VISIBLE_DEVICES."""
+        name = name.strip().lower()
+        found = [
+            gpu
+            for gpu in self.gpus
+            if name == str(gpu.index) or (name[:4] == "gpu-" and gpu.uuid.lower().startswith(name))
+        ]
+        return found[0] if len(found) == 1 else None
+
+    def peers(self, gpu: Gpu) -> list[Gpu]:
+        return [other for other in self.gpus if (gpu.uuid, other.uuid) in self.links]
+
+    def visible_devices(self, gpu: Gpu) -> str:
+        """CUDA_VISIBLE_DEVICES for an engine on `gpu`: it cannot import from a hidden GPU."""
+        return ",".join(each.uuid for each in (gpu, *self.peers(gpu)))
+
+    def route(self, first: str, second: str) -> Route | str:
+        """The link between two GPUs, or why they cannot share."""
+        if link := self.links.get((first, second)):
+            return Route(link.switched)
+        for uuid in (first, second):
+            if (gpu := self.find(uuid)) is None:
+                return f"{uuid} is lost, a MIG instance or not on this node"
+            if gpu.mig:
+                return f"GPU {gpu.index} is in MIG mode, which cannot share memory"
+        if first == second:
+            return "they are on the same GPU"
+        if (first, second) in self.no_peer_access:
+            return "the driver allows no peer access between their GPUs"
+        return "no NVLink joins their GPUs"
+
+
+class NodeRouter:
+    """The broker's router. It reads NVML anew every few seconds, so a recovered GPU returns."""
+
+    def __init__(self) -> None:
+        self._topology: Topology | str = Topology()
+        self._read_at = -math.inf
+
+    def __call__(self, first: str | None, second: str | None) -> Route | str:
+        if first is None or second is None:
+            return host_route(first, second)
+        if time.monotonic() > self._read_at + _REREAD_S:
+            try:
+                self._topology = read_topology()
+            except TopologyError as error:
+                self._topology = str(error)
+            self._read_at = time.monotonic()
+        known = self._topology
+        return known if isinstance(known, str) else known.route(first, second)
+
+
+@dataclass
+class _Wiring:
+    gpu: Gpu
+    handle: Any
+    bus_id: str
+    num_to_switch: int = 0
+    num_to_bus_id: Counter[str] = field(default_factory=Counter)
+
+
+def read_topology() -> Topology:
+    try:
+        pynvml.nvmlInit()
+        try:
+            return _read_all(pynvml.nvmlDeviceGetCount())
+        finally:
+            pynvml.nvmlShutdown()
+    except pynvml.NVMLError as error:
+        raise TopologyError(f"NVML is not available ({error}); install the NVIDIA driver") from None
+
+
+def _read_all(count: int) -> Topology:
+    found, lost = [], []
+    for index in range(count):
+        try:
+            found.append(_read_gpu(index))
+        except pynvml.NVMLError:  # one lost GPU must not hide the rest
+            lost.append(index)
+    links, refused = {}, set()
+    for first, second in permutations((wiring for wiring in found if not wiring.gpu.mig), 2):
+        direct = min(first.num_to_bus_id[second.bus_id], second.num_to_bus_id[first.bus_id])
+        if num_links := direct or min(first.num_to_switch, second.num_to_switch):
+            pair = first.gpu.uuid, second.gpu.uuid
+            if _can_read(first, second) and _can_read(second, first):
+                links[pair] = NvLink(num_links, switched=not direct)
+            else:
+                refused.add(pair)
+    return Topology(tuple(wiring.gpu for wiring in found), links, frozenset(refused), tuple(lost))
+
+
+def _read_gpu(index: int) -> _Wiring:
+    handle = pynvml.nvmlDeviceGetHandleByIndex(index)
+    mig_modes = _if_supported(pynvml.nvmlDeviceGetMigMode, handle)
+    gpu = Gpu(
+        uuid=pynvml.nvmlDeviceGetUUID(handle),
+        index=index,
+        minor=pynvml.nvmlDeviceGetMinorNumber(handle),
+        name=pynvml.nvmlDeviceGetName(handle),
+        mig=bool(mig_modes and mig_modes[0]),
+    )
+    wiring = _Wiring(gpu, handle, _bus_id(pynvml.nvmlDeviceGetPciInfo(handle)))
+    for link in range(pynvml.NVML_NVLINK_MAX_LINKS):  # the active ones have gaps between them
+        if not _if_supported(pynvml.nvmlDeviceGetNvLinkState, handle, link):
+            continue
+        remote = _if_supported(pynvml.nvmlDeviceGetNvLinkRemoteDeviceType, handle, link)
+        if remote == pynvml.NVML_NVLINK_DEVICE_TYPE_SWITCH:
+            wiring.num_to_switch += 1
+        elif pci := _if_supported(pynvml.nvmlDeviceGetNvLinkRemotePciInfo, handle, link):
+            wiring.num_to_bus_id[_bus_id(pci)] += 1
+    return wiring
+
+
+def _bus_id(pci: Any) -> str:
+    return f"{pci.domain:x}:{pci.bus:x}:{pci.device:x}"
+
+
+def _can_read(reader: _Wiring, owner: _Wiring) -> bool:
+    try:
+        status = pynvml.nvmlDeviceGetP2PStatus(reader.handle, owner.handle, _P2P_READ)
+    except pynvml.NVMLError:
+        return False
+    return bool(status == pynvml.NVML_P2P_STATUS_OK)
+
+
+def _if_supported(query: Callable[..., Value], *arguments: Any) -> Value | None:
+    try:
+        return query(*arguments)
+    except pynvml.NVMLError as error:
+        if error.value in (pynvml.NVML_ERROR_NOT_SUPPORTED, pynvml.NVML_ERROR_INVALID_ARGUMENT):
+            return None
+        raise
