@@ -42,6 +42,16 @@ def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
 
 
+def add_device(parser: argparse.ArgumentParser, default: str) -> None:
+    parser.add_argument(
+        "--device",
+        type=str.lower,
+        choices=("cpu", "cuda"),
+        default=default,
+        help=f"host memory, or the first two visible GPUs with a link (default: {default})",
+    )
+
+
 def add_socket(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--socket",

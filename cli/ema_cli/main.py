@@ -10,9 +10,17 @@ from typing import NoReturn
 from ema_cli import broker, run, top
 from ema_cli.bench import command as bench
 from ema_cli.demo import command as demo
+from ema_cli.doctor import command as doctor
 from ema_cli.errors import BadInput, Failure
 
-_COMMANDS = {"demo": demo, "broker": broker, "run": run, "top": top, "bench": bench}
+_COMMANDS = {
+    "demo": demo,
+    "broker": broker,
+    "run": run,
+    "top": top,
+    "doctor": doctor,
+    "bench": bench,
+}
 
 
 class _Parser(argparse.ArgumentParser):

@@ -5,6 +5,7 @@ EMA must be installed in the same Python environment as the engine.
 
 import argparse
 import os
+import re
 import shutil
 import sys
 from functools import partial
@@ -12,8 +13,12 @@ from typing import NoReturn
 
 from ema_cli.arguments import add_socket, checked, socket_path
 from ema_cli.errors import BadInput
+from ema_cli.gpus import VISIBLE_VARIABLE, named_gpu, visible_names
+from ema_deviceplugin.topology import TopologyError, read_topology
 from ema_node.peers import settings
 from ema_node.slices.spec import Role, parse_choice
+
+_PARALLEL_FLAG = re.compile(r"(?:-[tpd]p|--\w+[-_](?:context[-_])?parallel[-_]size)(?:=(.*))?")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,6 +26,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--name", help="what to call this member (default: host and process id)")
     parser.add_argument(
         "--role", type=checked(partial(parse_choice, Role)), help="both (default), lend or borrow"
+    )
+    parser.add_argument(
+        "--gpu",
+        help=f"the engine's GPU, by index or UUID (default: the one in ${VISIBLE_VARIABLE})",
     )
     parser.add_argument(
         "--link-speed",
@@ -42,6 +51,8 @@ def run(arguments: argparse.Namespace) -> NoReturn:
         settings.LINK_SPEED_VARIABLE: arguments.link_speed,
     }
     environment = os.environ | {name: str(value) for name, value in given.items() if value}
+    if devices := _visible_devices(arguments.gpu, command):
+        environment[VISIBLE_VARIABLE] = devices
     if "VLLM_PLUGINS" in environment:  # when it is set, vLLM loads only the plugins it lists
         environment["VLLM_PLUGINS"] += ",ema"
     # So that `.venv/bin/ema run -- vllm ...` works without activating the environment.
@@ -54,3 +65,28 @@ def run(arguments: argparse.Namespace) -> NoReturn:
         )
     except OSError as error:
         raise BadInput(f"cannot run {command[0]!r}: {error.strerror}") from None
+
+
+def _visible_devices(asked: str | None, command: list[str]) -> str | None:
+    """The engine's own GPU and then its peers, or None to leave the variable as it is."""
+    visible = visible_names(os.environ) or []
+    if asked is None and (len(visible) != 1 or _spans_gpus(command)):
+        return None
+    if _spans_gpus(command):  # it would compute on the peers' GPUs
+        raise BadInput(f"--gpu is for an engine on one GPU; list several in {VISIBLE_VARIABLE}")
+    try:
+        topology = read_topology()
+    except TopologyError as error:
+        if asked is None:
+            return None
+        raise BadInput(f"--gpu: {error}") from None
+    gpu = topology.find(visible[0]) if asked is None else named_gpu(topology, asked)
+    return topology.visible_devices(gpu) if gpu else None
+
+
+def _spans_gpus(command: list[str]) -> bool:
+    return any(
+        (flag[1] or following) != "1"
+        for word, following in zip(command, [*command[1:], ""], strict=True)
+        if (flag := _PARALLEL_FLAG.fullmatch(word))
+    )

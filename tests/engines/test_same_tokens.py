@@ -25,14 +25,16 @@ V2 = {"VLLM_USE_V2_MODEL_RUNNER": "1", "TRITON_INTERPRET": "1"}
 
 @dataclass
 class SetUp:
-    vllm: tuple = ("--enforce-eager", "--max-num-batched-tokens", "96", "--max-num-seqs", "16")
+    vllm: tuple = ("--max-num-batched-tokens", "96", "--max-num-seqs", "16")
     faults: str = ""
     environment: dict = field(default_factory=dict)
     output_tokens: int = 60
 
 
 SET_UPS = {
-    "v1-compiled-worker-apart": SetUp((), environment={"VLLM_ENABLE_V1_MULTIPROCESSING": "1"}),
+    "v1-compiled-worker-apart": SetUp(
+        ("--no-enforce-eager",), environment={"VLLM_ENABLE_V1_MULTIPROCESSING": "1"}
+    ),
     "v1-eager-async": SetUp(faults="async_scheduling"),
     "v2-eager-async": SetUp(
         faults="async_scheduling quick_sampling", environment=V2, output_tokens=30
@@ -125,6 +127,7 @@ async def check(model, set_up):
         assert sum(status.reclaim_steps) > 0
         assert await counter(shared, "prefix_cache_hits_total") > 0
         log = shared.process.log.read_text()
+        assert ("enforce_eager=False" in log) == ("--no-enforce-eager" in set_up.vllm)
         assert ("Using V2 Model Runner" in log) == (set_up.environment is V2)
 
 

@@ -12,13 +12,11 @@ from ema_cli.arguments import add_json, whole_number
 from ema_cli.bench import compare, replay
 from ema_cli.bench.tenants import read_tenants
 from ema_cli.errors import BadInput, Failure
-from ema_cli.lab.lab import Lab
-from ema_cli.lab.model import load_model
-from ema_cli.lab.scenario import add_model
+from ema_cli.lab.options import add_lab_arguments, open_lab
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_model(parser)
+    add_lab_arguments(parser)
     add_json(parser)
     parser.add_argument(
         "--rounds",
@@ -59,11 +57,11 @@ def run(arguments: argparse.Namespace) -> None:
             arguments.requests or replay.REQUESTS,
             arguments.duration or replay.DURATION_S,
         )
-        with Lab(load_model(arguments.model)) as lab:
+        with open_lab(arguments) as lab:
             result = asyncio.run(replay.measure(lab, tenants, arguments.rounds or replay.ROUNDS))
         text = replay.describe(result)
     else:
-        with Lab(load_model(arguments.model), compare.SPEC) as lab:
+        with open_lab(arguments, compare.SPEC) as lab:
             rounds = arguments.rounds or compare.ROUNDS
             result = asyncio.run(compare.measure(lab, rounds, arguments.requests))
         text = compare.describe(result)

@@ -29,7 +29,7 @@ _FIGURES = {
     "borrower_vs_static": "a borrower, over stock",
     "borrower_vs_double": "a borrower, over stock with twice the cache",
     "lender_vs_static": "a busy lender, over stock",
-    "prefetch_vs_on_demand": "prefetching over fetching on demand, on a slow link",
+    "prefetch_vs_on_demand": "prefetching over fetching on demand",
     "reclaim_steps_p99": "borrower steps from recall to hand-back, p99",
 }
 
@@ -42,7 +42,8 @@ async def measure(lab: Lab, rounds: int, num_requests: int | None) -> dict[str, 
         await comparison.borrower_round(round_)
         await comparison.lender_round(round_)
         await comparison.reclaim_round()
-    await comparison.slow_the_link()
+    if lab.device == "cpu":  # a real link cannot be slowed
+        await comparison.slow_the_link()
     for round_ in range(rounds):
         say(f"Round {round_ + 1} of {rounds}: prefetch")
         await comparison.prefetch_round(round_)
@@ -51,7 +52,7 @@ async def measure(lab: Lab, rounds: int, num_requests: int | None) -> dict[str, 
         **{key: figures["median"] for key, figures in spreads.items()},
         "tokens_identical": comparison.tokens_identical,
         "spreads": spreads,
-        "device": "cpu",
+        "device": lab.device,
         "rounds": rounds,
         "details": comparison.details
         | {k: spread(v)["median"] for k, v in comparison.samples.items() if k not in _FIGURES},
@@ -66,7 +67,7 @@ def describe(result: dict[str, Any]) -> str:
             f"{meaning:54}{figures['median']:6.2f}{figures['min']:6.2f}{figures['max']:6.2f}"
         )
     lines.append(f"Tokens identical to stock: {'yes' if result['tokens_identical'] else 'NO'}")
-    lines.append(f"{result['rounds']} interleaved rounds on the {result['device'].upper()}.")
+    lines.append(f"{result['rounds']} interleaved rounds on {result['device']}.")
     return "\n".join(lines)
 
 
@@ -182,7 +183,8 @@ class Comparison:
             await lab.change_spec(SPEC | {"prefetch": mode})
             speed[mode], traffic = await self._run_borrower()
             if mode == "Ahead":
-                self._add(copy_share_of_step=traffic / self.details["slow_link_bytes_per_s"])
+                (peer,) = lab.status(self._borrower).peers
+                self._add(copy_share_of_step=traffic / peer.bytes_per_s)
         self._add(prefetch_vs_on_demand=speed["Ahead"] / speed["OnDemand"])
 
     async def _run_borrower(self) -> tuple[float, float]:

@@ -84,7 +84,7 @@ async def measure(lab: Lab, tenants: list[Tenant], rounds: int) -> dict[str, Any
             static.outputs == ema.outputs for static, ema in zip(*replays.values(), strict=True)
         ),
         "tenants": results,
-        "device": "cpu",
+        "device": lab.device,
         "rounds": rounds,
     }
 
@@ -102,9 +102,7 @@ def describe(result: dict[str, Any]) -> str:
             for system in _SYSTEMS
         ]
     lines.append(f"Tokens identical to stock: {'yes' if result['tokens_identical'] else 'NO'}")
-    lines.append(
-        f"Medians of {result['rounds']} interleaved rounds on the {result['device'].upper()}."
-    )
+    lines.append(f"Medians of {result['rounds']} interleaved rounds on {result['device']}.")
     return "\n".join(lines)
 
 

@@ -9,19 +9,17 @@ from ema_cli.arguments import add_json
 from ema_cli.demo.display import Display
 from ema_cli.demo.story import Outcome, tell
 from ema_cli.errors import Failure
-from ema_cli.lab.lab import Lab
-from ema_cli.lab.model import load_model
-from ema_cli.lab.scenario import add_model
+from ema_cli.lab.options import add_lab_arguments, open_lab
 from ema_node.slices.quantity import format_bytes
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_model(parser)
+    add_lab_arguments(parser)
     add_json(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    with Lab(load_model(arguments.model)) as lab:
+    with open_lab(arguments) as lab:
         outcome = asyncio.run(tell(lab, Display(lab.socket)))
     print(json.dumps(asdict(outcome), indent=2) if arguments.json else _summary(outcome))
     if not (outcome.borrowed_bytes and outcome.reclaimed_bytes):
@@ -39,4 +37,4 @@ Reclaim    {format_bytes(outcome.reclaimed_bytes)} went back, \
 {1000 * outcome.reclaim_s:.0f} ms after each recall on average
 Tokens     {tokens} in all three runs
 
-One run each, on the {outcome.device.upper()}. `ema bench` measures with care."""
+One run each, on {outcome.device}. `ema bench` measures with care."""

@@ -60,7 +60,7 @@ async def tell(lab: Lab, display: Display) -> Outcome:
         lender = await lab.settled_status(neighbour)
 
     return Outcome(
-        device="cpu",
+        device=lab.device,
         alone_tokens_per_s=alone.tokens_per_s,
         shared_tokens_per_s=shared.tokens_per_s,
         borrowed_bytes=borrowed_bytes,

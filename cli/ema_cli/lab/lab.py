@@ -19,6 +19,7 @@ import aiohttp
 from ema_cli.errors import Failure
 from ema_cli.lab.load import SERVED_NAME, new_session
 from ema_cli.lab.model import Model
+from ema_cli.lab.places import Place, find_places
 from ema_cli.lab.process import Child
 from ema_cli.lab.vllm_name import add_vllm_name
 from ema_cli.manifest import API_VERSION
@@ -49,16 +50,20 @@ class Engine:
 
 
 class Lab:
-    """Has two *places*, each with half of the CPU's cores. Engines in one place take turns."""
+    """Has two places, numbered 0 and 1. Engines in the same place are meant to take turns."""
 
-    def __init__(self, model: Model, spec: Mapping[str, object] | None = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        spec: Mapping[str, object] | None = None,
+        places: tuple[Place, Place] | None = None,
+    ) -> None:
         self.model = model
+        self._places = places or find_places("cpu")
+        self.device = self._places[0].device
         self._spec = spec or {}
         self._cleanup = ExitStack()
         self._environment = {k: v for k, v in os.environ.items() if k != SOCKET_VARIABLE} | _OFFLINE
-        cores = sorted(os.sched_getaffinity(0))
-        half = max(1, len(cores) // 2)
-        self._cores = (set(cores[:half]), set(cores[-half:]))
 
     def __enter__(self) -> Self:
         self.folder = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="ema-")))
@@ -90,17 +95,18 @@ class Lab:
         num_blocks: int,
         *,
         ema: Sequence[str] | None,
-        vllm: Sequence[str] = ("--enforce-eager",),
+        vllm: Sequence[str] = (),
         environment: Mapping[str, str] | None = None,
     ) -> Engine:
         """`ema` holds more arguments for `ema run`; with None, the engine runs without EMA."""
-        port = _free_port()
+        port, where = _free_port(), self._places[place]
         command = [
             *(sys.executable, "-m", "vllm.entrypoints.cli.main", "serve", self.model.source),
             *("--served-model-name", SERVED_NAME, "--host", "127.0.0.1", "--port", str(port)),
-            *("--dtype", "bfloat16", "--max-model-len", str(MAX_MODEL_TOKENS)),
+            *("--max-model-len", str(MAX_MODEL_TOKENS)),
             *("--block-size", str(BLOCK_TOKENS), "--num-gpu-blocks-override", str(num_blocks)),
             *("--kv-cache-memory-bytes", str(num_blocks * BLOCK_TOKENS * self.model.token_bytes)),
+            *where.vllm_arguments,
             *vllm,
         ]
         if ema is not None:
@@ -115,10 +121,8 @@ class Lab:
                 "--",
                 *command,
             ]
-        cores = self._cores[place]
-        # One process for scheduler and worker, as on a GPU; apart, they would spin for a core.
-        placement = {"VLLM_ENABLE_V1_MULTIPROCESSING": "0", "OMP_NUM_THREADS": str(len(cores))}
-        process = self._start(name, command, placement | dict(environment or {}), cores)
+        variables = where.environment | dict(environment or {})
+        process = self._start(name, command, variables, where.cores)
         return Engine(name, f"http://127.0.0.1:{port}", process)
 
     async def wait_until_serving(self, *engines: Engine) -> None:

@@ -3,7 +3,7 @@
 import os
 import tempfile
 from dataclasses import dataclass
-from importlib import metadata, util
+from importlib import metadata
 from pathlib import Path
 
 from ema_cli.errors import BadInput, Failure
@@ -23,8 +23,6 @@ class Model:
 
 def load_model(source: str | None) -> Model:
     """A folder, or the name of a model that is already in the Hugging Face cache."""
-    if util.find_spec("vllm") is None:
-        raise Failure("vLLM is not installed here; `make demo` in a checkout sets it up")
     if source is not None and not Path(source).exists() and source.startswith((".", "/")):
         raise BadInput(f"--model: there is no folder {source}")
     os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")

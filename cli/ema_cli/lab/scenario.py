@@ -1,6 +1,5 @@
 """The load that the demo and the benchmark share: too much for one cache, and right for two."""
 
-import argparse
 import math
 import random
 
@@ -14,13 +13,6 @@ _REQUEST_TOKENS = 4 * BLOCK_TOKENS
 _PROMPT_TOKENS = 65
 # They end up needing 44 blocks: nearly all that an engine and its neighbour have between them.
 _OVERLOAD_REQUESTS = 11
-
-
-def add_model(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--model",
-        help="a model's folder, or its name in the Hugging Face cache (default: SmolLM2-135M)",
-    )
 
 
 def requests(model: Model, count: int | None = None, seed: int = 0) -> list[Request]:
