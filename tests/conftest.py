@@ -1,11 +1,16 @@
+import os
 import tempfile
 import threading
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 
 from ema_deviceplugin.broker import Broker, Door, Route
+
+# The tests' tensors are tiny, and several processes share few cores.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 def eventually(condition, timeout_s=20):
@@ -18,22 +23,22 @@ def eventually(condition, timeout_s=20):
 
 
 class LocalBroker:
-    """A real broker on a thread, which can be stopped and started again."""
+    """A real broker on a thread, for which every pair of engines is linked."""
 
-    def __init__(self, socket):
+    def __init__(self, socket, spec=None, evict=lambda seat: None):
         self.socket = socket
-        self.route = Route(switched=True)
-        self.evicted = []
-        self.start()
-
-    def start(self):
-        self._broker = Broker(
-            lambda *_: self.route, lambda seat: self.evicted.append(seat.join.name)
-        )
-        self.set_spec({})
-        self._broker.open_door(Door(self.socket, "test"))
+        self._broker = Broker(lambda *_: Route(switched=True), evict)
+        self.set_spec(spec or {})
+        self._broker.open_door(Door(socket, "test"))
         self._thread = threading.Thread(target=self._broker.run)
+
+    def __enter__(self):
         self._thread.start()
+        return self
+
+    def __exit__(self, *_):
+        self._broker.stop()
+        self._thread.join()
 
     def set_spec(self, spec):
         self._broker.set_slice("test", spec)
@@ -41,20 +46,21 @@ class LocalBroker:
     def status(self, name):
         return next((j.status for _, j in self._broker.members("test") if j.name == name), None)
 
-    def stop(self):
-        self._broker.stop()
-        self._thread.join()
 
-
-@pytest.fixture
-def socket_path():
-    # pytest's own temporary paths can be too long for a Unix socket.
+@contextmanager
+def temporary_socket():
+    """pytest's own temporary paths can be too long for a Unix socket."""
     with tempfile.TemporaryDirectory() as folder:
         yield Path(folder, "broker.sock")
 
 
 @pytest.fixture
+def socket_path():
+    with temporary_socket() as path:
+        yield path
+
+
+@pytest.fixture
 def broker(socket_path):
-    broker = LocalBroker(socket_path)
-    yield broker
-    broker.stop()
+    with LocalBroker(socket_path) as broker:
+        yield broker

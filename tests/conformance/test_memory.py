@@ -1,0 +1,175 @@
+"""The memory side, on any back end. Kernels and copies may run as late or early as events allow."""
+
+import pytest
+import torch
+
+from ema_node.slices.messages import Detach, Drain, Zero
+from ema_node.slices.plan import Plan, began, ended
+from tests.conformance.sides import (
+    ELASTIC,
+    LAYERS,
+    OWN,
+    is_untethered,
+    marked,
+    place,
+    runs,
+    sides,
+    streaming,
+)
+
+A, B = OWN, OWN + 3  # elastic blocks
+
+
+class Reader:
+    """A kernel that keeps what it sees of a block, then adds to it."""
+
+    def __init__(self, block, add=0):
+        self._block, self._add, self._seen = block, add, []
+
+    def __call__(self, layer, blocks):
+        self._seen.append(blocks[self._block].clone())
+        blocks[self._block] += 8 * self._add
+
+    def saw(self, mark):
+        return torch.stack(self._seen).cpu().equal(marked(mark))
+
+
+def test_a_new_cache_is_zero(kit):
+    with sides(kit, 1) as (side,):
+        assert not side.blocks.any()
+
+
+def test_layers_a_window_apart_share_their_elastic_blocks_and_nothing_else(kit):
+    with sides(kit, 1) as (side,):
+        side.launch(lambda: side.blocks[1].fill_(7))
+        side.finish()
+        assert side.blocks.sum(dim=(1, 2)).tolist() == [
+            0, 7 * 4096 * (OWN + ELASTIC), 0, 0, 0, 7 * 4096 * ELASTIC
+        ]  # fmt: skip
+
+
+def test_attaching_measures_the_link_and_changes_nothing(kit):
+    with sides(kit) as (borrower, lender):
+        lender.fill(4, mark=1)
+        borrower.borrow_from(lender)
+        assert borrower.link.bytes_per_s > 0
+        assert lender.read(4).equal(marked(1))
+
+
+@pytest.mark.parametrize("ahead", [True, False])
+@pytest.mark.parametrize("group_size", [1, 2])
+def test_each_layer_sees_its_own_kv_and_only_what_it_wrote_goes_home(kit, group_size, ahead):
+    with sides(kit) as (borrower, lender):
+        borrower.borrow_from(lender)
+        lender.fill(4, mark=1)
+        lender.fill(7, mark=5)
+        homes = {A: place(lender, 4), B: place(lender, 7)}
+        readers = [Reader(A, add=1) for _ in range(3)]
+        for step, reader in enumerate(readers, 1):
+            plan = streaming(step, homes, written=[A], group_size=group_size, ahead=ahead)
+            borrower.step(plan, lambda *a, reader=reader: (reader(*a), a[1][B].fill_(-1)))
+        borrower.order(Drain(ended(3)))
+        assert lender.read(4).equal(marked(4))
+        assert lender.read(7).equal(marked(5))
+        assert [reader.saw(mark) for mark, reader in enumerate(readers, 1)] == [True] * 3
+
+
+def test_a_step_that_only_writes_does_not_overtake_its_write_backs(kit):
+    with sides(kit) as (borrower, lender):
+        borrower.borrow_from(lender)
+        plan = Plan(1, write_backs=runs((place(borrower, A), place(lender, 4))), group_size=2)
+        borrower.step(plan, lambda layer, blocks: blocks[A].fill_(24 + layer))
+        borrower.order(Drain(ended(1)))
+        assert lender.read(4).equal(marked(3))
+
+
+def test_blocks_stream_from_several_direct_links_at_once(kit):
+    with sides(kit, 3) as (borrower, first, second):
+        for lender in (first, second):
+            borrower.borrow_from(lender, switched=False)
+            lender.fill(4, mark=lender.number)
+        a, b = Reader(A, add=3), Reader(B, add=3)
+        plan = streaming(1, {A: place(first, 4), B: place(second, 4)}, written=[A, B])
+        borrower.step(plan, lambda *args: (a(*args), b(*args)))
+        borrower.order(Drain(ended(1)))
+        assert a.saw(1)
+        assert b.saw(2)
+        assert first.read(4).equal(marked(4))
+        assert second.read(4).equal(marked(5))
+
+
+def test_a_move_waits_for_the_step_that_still_writes_its_new_home(kit):
+    with sides(kit) as (borrower, lender):
+        borrower.borrow_from(lender)
+        lender.fill(4, mark=1)
+        borrower.step(Plan(1), lambda layer, blocks: blocks[3].fill_(-1))
+        borrower.step(Plan(2, moves=runs((place(lender, 4), place(borrower, 3)))))
+        borrower.finish()
+        assert borrower.read(3).equal(marked(1))
+
+
+def test_the_old_home_is_free_once_a_move_is_drained(kit):
+    with sides(kit, 3) as (borrower, old, new):
+        borrower.borrow_from(old, switched=False)
+        borrower.borrow_from(new, switched=False)
+        old.fill(4, mark=1)
+        borrower.step(Plan(1), lambda layer, blocks: None)
+        reader, moves = Reader(A), runs((place(old, 4), place(new, 6)))
+        borrower.step(streaming(2, {A: place(new, 6)}, moves=moves), reader)
+        borrower.order(Drain(began(2)))
+        old.fill(4, mark=9)
+        borrower.finish()
+        assert reader.saw(1)
+
+
+def test_zeroing_follows_the_step_in_flight_and_spares_other_slabs(kit):
+    with sides(kit, 1) as (side,):
+        side.step(Plan(1), lambda layer, blocks: blocks[:OWN].fill_(1))
+        side.order(Zero((3, 0, 1), after=ended(1)))
+        expected = [1, 1, 0, 0, 0, 0, 1, 1, 0, 0]
+        for _ in range(2):
+            assert side.blocks[:, :OWN].amax(dim=2).tolist() == [expected] * LAYERS
+            side.finish()
+
+
+def test_the_tether_is_held_for_as_long_as_the_memory_is_mapped(kit):
+    with sides(kit) as (borrower, lender):
+        tether = borrower.borrow_from(lender)
+        borrower.step(streaming(1, {A: place(lender, 4)}))
+        borrower.order(Drain(ended(1)))
+        assert not is_untethered(tether)
+        borrower.order(Detach(lender.number))
+        assert is_untethered(tether)
+
+
+def test_closing_finishes_queued_copies_before_it_unmaps(kit):
+    with sides(kit) as (borrower, lender):
+        tether = borrower.borrow_from(lender)
+        lender.fill(4, mark=1)
+        borrower.step(streaming(1, {A: place(lender, 4)}, written=[A]), Reader(A, add=1))
+        borrower.close()
+        assert is_untethered(tether)
+        assert lender.read(4).equal(marked(2))
+
+
+def test_stalls_are_sampled(kit):
+    with sides(kit) as (borrower, lender):
+        borrower.borrow_from(lender)
+        borrower.step(streaming(1, {A: place(lender, 4)}))
+        assert borrower.stall_sample() > 0
+
+
+def test_a_step_that_skips_a_layers_wait_fails_rather_than_return_wrong_tokens(kit):
+    with sides(kit) as (borrower, lender):
+        borrower.borrow_from(lender)
+        homes = {A: place(lender, 4)}
+        with (
+            pytest.raises(RuntimeError, match="6 layers"),
+            borrower.streamer.step(streaming(1, homes)),
+        ):
+            pass
+        with (
+            pytest.raises(RuntimeError, match="was due"),
+            borrower.streamer.step(streaming(2, homes)),
+        ):
+            borrower.streamer.before_layer(1)

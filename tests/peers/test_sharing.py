@@ -1,0 +1,253 @@
+"""Caches and a broker over real sockets: joining, leaving, failing and misbehaving."""
+
+import gc
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import pytest
+import torch
+
+from ema_deviceplugin.processes import kill_member
+from ema_node import ElasticKVCache
+from ema_node.peers.channel import Channel, Closed, close_all
+from ema_node.peers.protocol import Hello, Introduce, Join, Status
+from ema_node.slices.messages import Ask, Grant, Offer, Release
+from ema_node.slices.spec import Role
+from tests.conftest import LocalBroker, eventually
+
+BLOCKS = 34
+SHAPE = {"num_layers": 4, "num_blocks": BLOCKS, "block_tokens": 1, "block_shape": [1024]}
+
+
+@pytest.fixture
+def join(socket_path):
+    with ExitStack() as stack:
+        yield lambda name, **options: stack.enter_context(
+            ElasticKVCache(**SHAPE, dtype=torch.float32, socket=socket_path, name=name, **options)
+        )
+
+
+def try_to_hold(cache, name, count):
+    cache.rebalance(waiting_tokens=count)
+    with cache.step({}):
+        time.sleep(0.005)
+    return cache.reserve(name, count)
+
+
+def overload(cache):
+    assert cache.reserve("own", BLOCKS)
+    eventually(lambda: try_to_hold(cache, "excess", 12))
+
+
+def num_mappings():
+    return Path("/proc/self/maps").read_text().count("memfd:ema-kv")
+
+
+def test_an_idle_engine_grants_and_gets_everything_back(broker, join):
+    busy, idle = join("busy"), join("idle")
+    overload(busy)
+    assert eventually(lambda: idle.usage().lent_bytes == busy.usage().borrowed_bytes > 0)
+    busy.free("own")
+    busy.free("excess")
+    eventually(lambda: idle.reserve("all", BLOCKS))
+
+
+def test_engines_may_start_before_the_broker_and_all_pair(socket_path, join):
+    caches = [join(f"engine-{n}") for n in range(4)]
+    with LocalBroker(socket_path):
+        eventually(lambda: [len(cache.usage().peers) for cache in caches] == [3] * 4)
+
+
+def test_sharing_goes_on_without_the_broker_and_new_engines_join_when_it_is_back(socket_path, join):
+    with LocalBroker(socket_path):
+        first, second = join("first"), join("second")
+        eventually(lambda: first.usage().peers and second.usage().peers)
+    overload(first)
+    eventually(lambda: first.rebalance() or try_to_hold(second, "all", BLOCKS))
+    with LocalBroker(socket_path):
+        third = join("third")
+        eventually(lambda: sorted(third.usage().peers) == ["first", "second"])
+        assert sorted(first.usage().peers) == ["second", "third"]
+
+
+def test_members_that_cannot_help_each_other_are_not_paired(broker, join):
+    lenders, borrower = (
+        [join(f"lender-{n}", role="lend") for n in range(2)],
+        join("b", role="borrow"),
+    )
+    eventually(lambda: len(borrower.usage().peers) == 2)
+    assert eventually(lambda: [cache.usage().peers for cache in lenders] == [("b",)] * 2)
+
+
+def test_ending_the_slice_returns_all_loans(broker, join):
+    busy, idle = join("busy"), join("idle")
+    overload(busy)
+    broker.set_spec(None)
+    assert eventually(busy.rebalance) == ["excess"]
+    eventually(lambda: not (busy.usage().peers or idle.usage().peers))
+    assert eventually(lambda: idle.reserve("all", BLOCKS))
+
+
+def test_a_link_too_slow_to_hide_anything_is_not_used_and_says_so(broker, join, monkeypatch):
+    monkeypatch.setenv("EMA_HOST_LINK_SPEED", "1Mi")
+    busy, _ = join("busy"), join("idle")
+    assert busy.reserve("own", BLOCKS)
+
+    def problem():
+        assert not try_to_hold(busy, "excess", 4)
+        return any("cannot move one slab" in (p.problem or "") for p in busy._agent.status().peers)
+
+    eventually(problem)
+
+
+def test_an_idle_borrower_lets_go_of_a_departed_lenders_memory(broker, join):
+    idle = join("idle", role="borrow")
+    alone = num_mappings()
+    with join("leaver") as leaver:
+        eventually(
+            lambda: (status := broker.status("idle")) and any(p.bytes_per_s for p in status.peers)
+        )
+        assert leaver.usage().peers == ("idle",)
+        both = num_mappings()
+    eventually(lambda: num_mappings() == both - SHAPE["num_layers"] > alone)
+    assert eventually(lambda: idle.usage().peers == ())
+
+
+def test_closing_leaks_no_descriptor_thread_or_mapping(broker, socket_path):
+    def resources():
+        gc.collect()
+        return len(os.listdir("/proc/self/fd")), threading.active_count(), num_mappings()
+
+    def share():
+        options = SHAPE | {"dtype": torch.float32, "socket": socket_path}
+        with ElasticKVCache(**options) as busy, ElasticKVCache(**options):
+            overload(busy)
+
+    before = resources()
+    share()
+    assert eventually(lambda: resources() == before)
+
+
+BORROWER = """
+import sys, time
+from tests.peers.test_sharing import *
+cache = ElasticKVCache(**SHAPE, dtype=torch.float32, socket=sys.argv[1], name="stuck")
+overload(cache)
+print(flush=True)
+time.sleep(600)
+"""
+
+
+def test_a_stuck_borrower_is_fenced_under_wait_and_ended_under_evict(socket_path, join):
+    spec = {"reclaim": {"timeout": "1s", "onTimeout": "Wait"}}
+    command = [sys.executable, "-c", BORROWER, socket_path]
+    with (
+        LocalBroker(socket_path, spec, evict=kill_member) as broker,
+        subprocess.Popen(command, stdout=subprocess.PIPE) as stuck,
+    ):
+        try:
+            lender = join("lender")
+            assert stuck.stdout.readline()
+            stuck.send_signal(signal.SIGSTOP)
+
+            def overdue():
+                assert not try_to_hold(lender, "all", BLOCKS)
+                return any(peer.overdue for peer in broker.status("lender").peers)
+
+            eventually(overdue)
+            assert not lender.is_reclaiming
+            assert stuck.poll() is None
+            broker.set_spec({"reclaim": {"timeout": "1s"}})
+            eventually(lambda: try_to_hold(lender, "all", BLOCKS))
+            assert stuck.wait() == -signal.SIGKILL
+        finally:
+            stuck.kill()
+
+
+class FakePeer:
+    """Joins through the broker as a borrower, then says whatever the test likes."""
+
+    def __init__(self, socket_path):
+        self.broker = Channel.connect(str(socket_path), 20)
+        self.broker.send(Join("fake", "fake", Role.BORROW, None, Status()))
+        _, (fd,) = self.expect(Introduce, self.broker)
+        self.socket = socket.socket(fileno=fd)
+        self.link = Channel(self.socket, 20)
+        self.link.send(Hello(None))
+        _, self.fds = self.expect(Hello, self.link)
+        self.broker.close()
+
+    def expect(self, kind, channel):
+        while not isinstance((received := channel.receive())[0], kind):
+            pass
+        return received
+
+    def borrow(self, count):
+        self.expect(Offer, self.link)
+        self.link.send(Ask(count))
+        return self.expect(Grant, self.link)[0].slabs
+
+    def close(self):
+        self.link.close()
+        close_all(self.fds)
+
+
+@pytest.mark.parametrize(
+    "offence",
+    [
+        lambda peer: peer.socket.send(b"\xff" * 100),
+        lambda peer: peer.socket.send(b" " * 70_000),
+        lambda peer: peer.socket.send(b'{"version": 2, "type": "Ask", "body": {}}'),
+        lambda peer: peer.link.send(Release((0,))),
+        lambda peer: peer.link.send(Hello(None)),
+    ],
+    ids=["garbage", "oversized", "other version", "forged release", "out of turn"],
+)
+def test_a_misbehaving_peer_costs_only_its_link_and_stays_fenced_until_it_lets_go(
+    broker, join, offence
+):
+    lender = join("lender")
+    with closing(FakePeer(broker.socket)) as peer:
+        assert len(peer.borrow(2)) == 2
+        offence(peer)
+        with pytest.raises(Closed):
+            peer.expect(Grant, peer.link)
+        honest = join("honest")
+        overload(honest)
+        honest.close()
+        time.sleep(1)  # longer than a dead borrower's slabs are kept
+        assert not try_to_hold(lender, "all", BLOCKS)
+    eventually(lambda: try_to_hold(lender, "all", BLOCKS))
+
+
+def test_garbage_sent_to_the_broker_costs_only_that_connection(broker, join):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as vandal:
+        vandal.connect(str(broker.socket))
+        vandal.send(b"{")
+        assert eventually(lambda: vandal.recv(4096) == b"")
+    first, _ = join("first"), join("second")
+    assert eventually(lambda: first.usage().peers) == ("second",)
+
+
+def test_misuse_of_the_api_is_named(join):
+    cache = join("alone")
+    with pytest.raises(ValueError, match="1 to 34 tokens"):
+        cache.reserve("long", BLOCKS + 1)
+    assert cache.reserve("short", 2)
+    with (
+        pytest.raises(ValueError, match="not within what is reserved"),
+        cache.step({"short": range(3)}),
+    ):
+        pass
+    with pytest.raises(ValueError, match="not one of both, lend, borrow"):
+        join("odd", role="lender")
+    cache.close()
+    with pytest.raises(RuntimeError, match="closed"):
+        cache.rebalance()
