@@ -10,7 +10,7 @@ ifneq ($(SYSTEM_CERTS),)
 export SSL_CERT_FILE ?= $(SYSTEM_CERTS)
 endif
 
-.PHONY: demo test test-quick lint bench setup lock
+.PHONY: demo test test-quick test-gpu lint bench bench-step setup lock
 
 demo: $(READY)
 	$(BIN)/ema demo $(ARGS)
@@ -26,6 +26,14 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The conformance suite on real GPUs. It starts with the checks that say why there are none.
+test-gpu: $(READY)
+	$(BIN)/ema doctor
+	EMA_TEST_ON=gpu $(BIN)/pytest tests/conformance $(ARGS)
+
+bench-step: $(READY)
+	$(BIN)/python -m tests.cuda.step_cost
 
 bench: $(READY)
 	$(BIN)/ema bench $(ARGS)

@@ -1,0 +1,72 @@
+"""Remove any one wait from the streaming code, and the conformance suite must notice."""
+
+import ast
+import inspect
+import sys
+from itertools import product
+from pathlib import Path
+
+import pytest
+
+from ema_node import streaming
+from ema_node.memory.backend import BackendError
+from ema_node.memory.cuda.streams import CudaCopyStream, CudaEvent, CudaStream
+from ema_node.peers.channel import Closed
+from tests.conformance import test_memory
+from tests.conformance.kit import StandInKit
+
+FOLDER = Path(streaming.__file__).parent
+WAITS = [
+    (path, node.lineno)
+    for path in sorted(FOLDER.glob("*.py"))
+    if path.name != "probe.py"  # its wait is what it times, and guards no data
+    for node in ast.walk(ast.parse(path.read_text()))
+    if isinstance(node, ast.Call) and getattr(node.func, "attr", "") in ("wait", "synchronize")
+]
+CHECKS = [
+    (check, options)
+    for name, check in vars(test_memory).items()
+    if name.startswith("test_")
+    for options in [
+        {"group_size": 2, "ahead": True} if "ahead" in inspect.signature(check).parameters else {}
+    ]
+]
+
+
+def skip_when_called_from(monkeypatch, path, line):
+    def unless_from_there(stock):
+        def wait(*arguments):
+            frame = sys._getframe()
+            while frame := frame.f_back:
+                if (frame.f_code.co_filename, frame.f_lineno) == (str(path), line):
+                    return
+            stock(*arguments)
+
+        return wait
+
+    for owner, name in (
+        (CudaStream, "wait"),
+        (CudaEvent, "synchronize"),
+        (CudaCopyStream, "synchronize"),
+    ):
+        monkeypatch.setattr(owner, name, unless_from_there(getattr(owner, name)))
+
+
+def some_check_fails():
+    for (check, options), pace in product(CHECKS, StandInKit.paces[:3]):
+        try:
+            check(StandInKit(pace), **options)
+        except (AssertionError, BackendError, Closed):
+            return True
+    return False
+
+
+def test_with_every_wait_in_place_no_check_fails():
+    assert len(WAITS) >= 10
+    assert not some_check_fails()
+
+
+@pytest.mark.parametrize(("path", "line"), WAITS, ids=lambda value: getattr(value, "name", value))
+def test_without_this_wait_a_check_fails(monkeypatch, path, line):
+    skip_when_called_from(monkeypatch, path, line)
+    assert some_check_fails()

@@ -1,0 +1,142 @@
+// The stand-in driver: loading, devices and contexts.
+#include <cstdio>
+#include <cstring>
+#include <fstream>
+#include <set>
+#include <sstream>
+
+#include "cuda_state.h"
+
+namespace {
+
+CUctx_st contexts[64];
+std::set<int> gpus_with_a_context;
+
+int driver_version() { return getenv("STANDIN_VERSION") ? atoi(getenv("STANDIN_VERSION")) : 13000; }
+
+bool is_ordinal(int ordinal) { return ordinal >= 0 && ordinal < (int)visible_gpus.size(); }
+
+CUresult init(unsigned flags) {
+  std::lock_guard guard(big_lock);
+  REQUIRE(flags == 0, INVALID_VALUE);
+  if (initialized) return CUDA_SUCCESS;
+  std::ifstream node(getenv("STANDIN_NODE") ? getenv("STANDIN_NODE") : "");
+  int num_gpus = 0;
+  for (std::string line; getline(node, line);) num_gpus++;
+  if (const char* visible = getenv("CUDA_VISIBLE_DEVICES")) {
+    std::istringstream names(visible);
+    for (std::string name; getline(names, name, ',');) {
+      int gpu = name.rfind("GPU-", 0) ? atoi(name.c_str()) : stoi(name.substr(4, 2), 0, 16) - 0xa0;
+      if (gpu < 0 || gpu >= num_gpus) break;
+      visible_gpus.push_back(gpu);
+    }
+  } else {
+    for (int gpu = 0; gpu < num_gpus; gpu++) visible_gpus.push_back(gpu);
+  }
+  REQUIRE(!visible_gpus.empty(), NO_DEVICE);
+  initialized = true;
+  return CUDA_SUCCESS;
+}
+EXPORT("cuInit", 2000, init);
+
+CUresult device_count(int* count) {
+  ENTER;
+  *count = visible_gpus.size();
+  return CUDA_SUCCESS;
+}
+EXPORT("cuDeviceGetCount", 2000, device_count);
+
+CUresult device_get(CUdevice* device, int ordinal) {
+  ENTER;
+  REQUIRE(is_ordinal(ordinal), INVALID_DEVICE);
+  *device = ordinal;
+  return CUDA_SUCCESS;
+}
+EXPORT("cuDeviceGet", 2000, device_get);
+
+CUresult device_uuid(CUuuid* uuid, CUdevice device) {
+  ENTER;
+  REQUIRE(is_ordinal(device), INVALID_DEVICE);
+  *uuid = {};
+  uuid->bytes[0] = (char)(0xa0 + visible_gpus[device]);
+  return CUDA_SUCCESS;
+}
+EXPORT("cuDeviceGetUuid", 9020, device_uuid);
+
+CUresult device_attribute(int* value, CUdevice_attribute attribute, CUdevice device) {
+  ENTER;
+  REQUIRE(is_ordinal(device), INVALID_DEVICE);
+  switch (attribute) {
+    case CU_DEVICE_ATTRIBUTE_MAX_PITCH:
+      *value = INT32_MAX;
+      return CUDA_SUCCESS;
+    case CU_DEVICE_ATTRIBUTE_VIRTUAL_MEMORY_MANAGEMENT_SUPPORTED:
+    case CU_DEVICE_ATTRIBUTE_HANDLE_TYPE_POSIX_FILE_DESCRIPTOR_SUPPORTED:
+      *value = !getenv("STANDIN_NO_VMM");
+      return CUDA_SUCCESS;
+    default:
+      return CUDA_ERROR_INVALID_VALUE;
+  }
+}
+EXPORT("cuDeviceGetAttribute", 2000, device_attribute);
+
+CUresult retain_context(CUcontext* context, CUdevice device) {
+  ENTER;
+  REQUIRE(is_ordinal(device), INVALID_DEVICE);
+  int gpu = visible_gpus[device];
+  gpus_with_a_context.insert(gpu);
+  *context = &(contexts[gpu] = {gpu});
+  return CUDA_SUCCESS;
+}
+EXPORT("cuDevicePrimaryCtxRetain", 7000, retain_context);
+
+CUresult push_context(CUcontext context) {
+  ENTER;
+  REQUIRE(context, INVALID_CONTEXT);
+  context_stack.push_back(context);
+  return CUDA_SUCCESS;
+}
+EXPORT("cuCtxPushCurrent", 4000, push_context);
+
+CUresult pop_context(CUcontext* context) {
+  ENTER_CONTEXT;
+  if (context) *context = context_stack.back();
+  context_stack.pop_back();
+  return CUDA_SUCCESS;
+}
+EXPORT("cuCtxPopCurrent", 4000, pop_context);
+
+CUresult without_device_node() { return CUDA_ERROR_INVALID_DEVICE; }
+
+}  // namespace
+
+extern "C" {
+
+CUresult cuDriverGetVersion(int* version) {
+  *version = driver_version();
+  return CUDA_SUCCESS;
+}
+
+CUresult cuGetProcAddress_v2(const char* name, void** function, int version, cuuint64_t,
+                             CUdriverProcAddressQueryResult* found) {
+  *function = nullptr;
+  REQUIRE(version <= driver_version(), INVALID_VALUE);
+  for (auto [since, candidate] : entry_points[name]) {
+    if (since <= version) *function = candidate;
+  }
+  if (getenv("STANDIN_FAIL") && !strcmp(name, getenv("STANDIN_FAIL"))) {
+    *function = (void*)without_device_node;
+  }
+  if (found) *found = *function ? CU_GET_PROC_ADDRESS_SUCCESS : CU_GET_PROC_ADDRESS_SYMBOL_NOT_FOUND;
+  return CUDA_SUCCESS;
+}
+
+// For tests only.
+long standinNumCalls() { return num_calls; }
+int standinNumContexts() { return gpus_with_a_context.size(); }
+void standinSetFreeBytes(size_t size) { free_bytes = size; }
+
+}  // extern "C"
+
+EXPORT("cuDriverGetVersion", 2020, cuDriverGetVersion);
+EXPORT("cuGetProcAddress", 12000, cuGetProcAddress_v2);

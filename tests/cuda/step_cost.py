@@ -1,0 +1,100 @@
+"""Host time and driver calls in a step that streams 13 GB. Run it with `make bench-step`.
+
+The model has LLaMA-13B's shape. The driver is the stand-in, told to accept copies without making
+them, so the time is EMA's own and says nothing of what a real driver adds.
+"""
+
+import json
+import os
+import random
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from tests.cuda.standin.build import environment
+
+LAYERS, PAGE_BYTES, SLAB_BLOCKS = 40, 16 * 20480, 10
+BLOCK_TOKENS, NUM_REQUESTS, NUM_STEPS = 16, 50, 400
+
+
+def measure():
+    from ema_node.peers.channel import Channel, socket_pair
+    from ema_node.peers.protocol import Attach
+    from ema_node.slices.member import Member
+    from ema_node.slices.packing import pack
+    from ema_node.slices.pool import BlockPool
+    from ema_node.slices.spec import Role, SliceSpec
+    from ema_node.slices.touches import ElasticTable, Touches
+    from ema_node.streaming.side import MemorySide, allocate_cache
+    from tests.cuda.standin.backend import StandInBackend, library
+
+    def start(ordinal, role, own_blocks):
+        backend, (ours, theirs) = StandInBackend(ordinal), map(Channel, socket_pair())
+        shape = {"num_layers": LAYERS, "page_bytes": PAGE_BYTES, "own_blocks": own_blocks}
+        side = MemorySide(backend, allocate_cache(backend, spec, role, **shape), theirs)
+        return side, ours, *ours.receive()
+
+    spec = SliceSpec(slab_blocks=SLAB_BLOCKS)
+    side, channel, ready, _ = start(0, Role.BORROW, 1000)
+    _lender, _, lent, row_fds = start(1, Role.LEND, 2100)
+    channel.send(Attach(1, True, lent.export), [os.pipe()[1], *row_fds])
+    channel.receive()
+
+    # No two slabs are neighbours, and each request has two of them.
+    member, rng = Member(spec, Role.BORROW, BlockPool(ready.geometry)), random.Random(0)
+    elastic, packing = member.pool.elastic, pack(lent.export.shelf, LAYERS, PAGE_BYTES)
+    slabs = [sorted(elastic.open_loan(1, slab, packing).free) for slab in range(0, 200, 2)]
+    rng.shuffle(slabs)
+    tables = [ElasticTable(ready.geometry.own_blocks) for _ in range(NUM_REQUESTS)]
+    for index, blocks in enumerate(slabs):
+        tables[index % NUM_REQUESTS].extend(blocks)
+
+    def step(tables):
+        calls, started = library().standinNumCalls(), time.perf_counter()
+        touches = Touches(BLOCK_TOKENS)
+        for table in tables:
+            touches.add(table, table.length * BLOCK_TOKENS - 1, table.length * BLOCK_TOKENS)
+        plan = member.plan(touches.reads, touches.writes)
+        planned = time.perf_counter()
+        with side.streamer.step(plan):
+            for layer in range(LAYERS if plan.streams else 0):
+                side.streamer.before_layer(layer)
+        ended = time.perf_counter()
+        return plan, (
+            1e3 * (planned - started),
+            1e3 * (ended - planned),
+            library().standinNumCalls() - calls,
+        )
+
+    loads = {"nothing": [], "a_tenth": tables[: NUM_REQUESTS // 10], "everything": tables}
+    samples = {name: [] for name in loads}
+    for _ in range(NUM_STEPS):
+        for name, load in loads.items():
+            samples[name].append(step(load))
+    for name, runs in samples.items():
+        fetches = runs[0][0].fetches
+        planning, streaming, calls = zip(*(figures for _, figures in runs), strict=True)
+        totals = sorted(map(sum, zip(planning, streaming, strict=True)))
+        row = {
+            "borrowed": name,
+            "gb": round(LAYERS * int(fetches.num_bytes.sum()) / 1e9, 1) if fetches else 0,
+            "planning_ms": round(statistics.median(planning), 3),
+            "streaming_ms": round(statistics.median(streaming), 3),
+            "total_ms": round(statistics.median(totals), 3),
+            "total_p99_ms": round(totals[len(totals) * 99 // 100], 3),
+            "driver_calls": statistics.median(calls),
+        }
+        print(json.dumps({"cuda": os.environ["STANDIN_VERSION"], **row}), flush=True)
+
+
+if __name__ == "__main__":
+    if "STANDIN_DRY" in os.environ:
+        measure()
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            for version in ("13000", "12020"):
+                variables = environment(Path(folder), STANDIN_DRY="1", STANDIN_VERSION=version)
+                subprocess.run([sys.executable, "-m", __spec__.name], env=variables, check=True)

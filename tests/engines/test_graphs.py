@@ -1,0 +1,115 @@
+"""vLLM's own graph dispatchers, of both runners, under the switch that streaming steps throw."""
+
+import ast
+import re
+from contextlib import nullcontext
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import vllm
+from vllm.config import CompilationConfig, CompilationMode, CUDAGraphMode
+from vllm.engine.arg_utils import EngineArgs
+from vllm.v1.cudagraph_dispatcher import CudagraphDispatcher
+from vllm.v1.worker.gpu.cudagraph_utils import CudaGraphManager
+
+from ema_node.slices.plan import Plan
+from ema_node.vllm.graphs import GraphSwitch
+from ema_node.vllm.worker import ElasticSteps
+
+pytestmark = pytest.mark.vllm
+
+FULL, PIECEWISE, NONE = CUDAGraphMode.FULL, CUDAGraphMode.PIECEWISE, CUDAGraphMode.NONE
+
+
+def gpu_config(model, mode, **options):
+    """A real configuration, with the compilation settings that a GPU would have resolved."""
+    config = EngineArgs(model.source, max_model_len=256, max_num_seqs=8).create_engine_config()
+    config.compilation_config = compilation = CompilationConfig(
+        mode=CompilationMode.VLLM_COMPILE,
+        cudagraph_mode=mode,
+        cudagraph_capture_sizes=[1, 2, 4, 8],
+        **options,
+    )
+    compilation.max_cudagraph_capture_size = 8
+    compilation.set_splitting_ops_for_v1("naive")
+    return config
+
+
+def v1(config):
+    dispatcher = CudagraphDispatcher(config)
+    dispatcher.initialize_cudagraph_keys(config.compilation_config.cudagraph_mode, 1)
+    runner = SimpleNamespace(cudagraph_dispatcher=dispatcher)
+    return runner, lambda: dispatcher.dispatch(
+        num_tokens=3, uniform_decode=True, invalid_modes=None
+    )[0]
+
+
+def v2(config):
+    with pytest.MonkeyPatch.context() as patch:  # what it needs of a device and a process group
+        group = SimpleNamespace(is_first_rank=True, is_last_rank=True)
+        patch.setattr("vllm.v1.worker.gpu.cudagraph_utils.get_pp_group", lambda: group)
+        platform = SimpleNamespace(get_global_graph_pool=lambda: None)
+        patch.setattr("vllm.v1.worker.gpu.cudagraph_utils.current_platform", platform)
+        manager = CudaGraphManager(config, "cpu", config.compilation_config.cudagraph_mode, 1)
+    manager._graphs_captured = True
+    return SimpleNamespace(cudagraph_manager=manager), lambda: manager.dispatch(3, 3, 1, 0).cg_mode
+
+
+@pytest.mark.parametrize("runner", [v1, v2])
+@pytest.mark.parametrize(
+    ("mode", "options", "while_streaming"),
+    [
+        (CUDAGraphMode.FULL_AND_PIECEWISE, {}, PIECEWISE),
+        (CUDAGraphMode.FULL_DECODE_ONLY, {}, NONE),
+        # Here the KV write is inside a piece, so that piece's replay would skip the wait.
+        (CUDAGraphMode.FULL_AND_PIECEWISE, {"use_inductor_graph_partition": True}, NONE),
+    ],
+)
+def test_only_steps_that_stream_give_up_their_full_graph(
+    model, runner, mode, options, while_streaming
+):
+    config = gpu_config(model, mode, **options)
+    model_runner, decode = runner(config)
+    worker = SimpleNamespace(
+        vllm_config=config, model_runner=model_runner, use_v2_model_runner=runner is v2
+    )
+    switch, chosen = GraphSwitch(worker), [decode()]
+    for streaming in (True, False):
+        switch.set_streaming(streaming)
+        chosen.append(decode())
+    assert chosen == [FULL, while_streaming, FULL]
+
+
+@pytest.mark.parametrize("backend", ["flash_attn.py", "flashinfer.py", "triton_attn.py"])
+def test_gpu_attention_back_ends_write_kv_only_in_the_hooked_method(backend):
+    """Read from their source, since they cannot be imported without their kernels."""
+    tree = ast.parse(
+        Path(vllm.__file__).with_name("v1").joinpath("attention/backends", backend).read_text()
+    )
+    writers = {
+        function.name
+        for function in ast.walk(tree)
+        if isinstance(function, ast.FunctionDef)
+        for call in ast.walk(function)
+        if isinstance(call, ast.Call)
+        and re.search("and_cache|append_paged", ast.unparse(call.func))
+    }
+    assert writers - {"do_rope_and_kv_cache_update"} == {"do_kv_cache_update"}
+    assert "forward_includes_kv_cache_update: bool = False" in ast.unparse(tree)
+
+
+def test_a_step_without_elastic_blocks_runs_no_hook():
+    class Impl:
+        def do_kv_cache_update(self, *_):
+            events.append("write")
+
+    events, impl = [], Impl()
+    streamer = SimpleNamespace(
+        step=lambda plan: nullcontext(), before_layer=lambda _: events.append("wait")
+    )
+    steps = ElasticSteps(streamer, [impl], set_graphs=events.append)
+    for plan in (Plan(1), Plan(2, fetches="some"), Plan(3)):
+        steps.execute(lambda _: impl.do_kv_cache_update(), SimpleNamespace(ema_plan=plan))
+    assert events == ["write", True, "wait", "write", False, "write"]
+    assert vars(impl) == {}
