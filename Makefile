@@ -3,6 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 UV := .tools/uv/bin/uv
 READY := .venv/.ready
+PARALLEL := --numprocesses 2 --dist worksteal
 
 # uv brings its own root certificates; pip and the rest of the machine trust these.
 SYSTEM_CERTS := $(wildcard /etc/ssl/certs/ca-certificates.crt)
@@ -16,10 +17,10 @@ demo: $(READY)
 	$(BIN)/ema demo $(ARGS)
 
 test: lint
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest $(PARALLEL) $(ARGS)
 
 test-quick: lint
-	$(BIN)/pytest -m "not vllm" $(ARGS)
+	$(BIN)/pytest $(PARALLEL) -m "not vllm" $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -13,7 +13,8 @@ MEMORY = "tests/conformance/test_memory.py"
 @pytest.mark.parametrize(
     ("version", "suites"),
     [
-        ("13000", ["tests/conformance", "tests/cuda/inside"]),
+        ("13000", ["tests/conformance"]),
+        ("13000", ["tests/cuda/inside"]),
         ("12080", [MEMORY]),  # the first signature of the batched copy
         ("12020", [MEMORY, "tests/cuda/inside/test_strided.py"]),  # no batched copy
     ],

@@ -113,8 +113,7 @@ def test_lender_preempts_nothing_while_a_loan_is_out(pair):
     for _ in range(700):  # the borrower takes no step, so it cannot answer the recall
         lender.step()
     assert not any(request.is_finished() for request in requests)
-    lender.step_until(lambda: borrower.step() or not lender.agent.status().lent_bytes)
-    lender.finish()
+    lender.step_until(lambda: borrower.step() or not lender.scheduler.has_requests())
     assert [request.num_preemptions for request in requests] == [0, 0, 0]
 
 

@@ -1,6 +1,7 @@
 """Child processes that cannot outlive the command that started them."""
 
 import os
+import re
 import signal
 import subprocess
 import time
@@ -11,6 +12,7 @@ from pathlib import Path
 # The command shares its process group with a watcher that kills the group when its standard
 # input closes. So even if this process gets SIGKILL, nothing is left behind.
 _WITH_WATCHER = 'exec 3<&0; (read -r _ <&3; kill -KILL 0) & exec "$@" </dev/null 3<&-'
+_RAISED = re.compile(r"(?:^|[)\]] )([\w.]+(?:Error|Exception): .*)")  # after any log prefix
 _EXIT_TIMEOUT_S = 10.0
 
 
@@ -53,9 +55,8 @@ class Child:
     def last_words(self) -> str:
         """The line of its log that most likely says what went wrong."""
         lines = self.log.read_text(errors="replace").splitlines()
-        return next(
-            (x for x in lines if "Error:" in x), lines[-1] if lines else "no output"
-        ).strip()
+        raised = (match[1] for match in map(_RAISED.search, lines) if match)
+        return next(raised, lines[-1] if lines else "no output").strip()
 
     def stop(self) -> None:
         """Kill it and all that it started, and wait until they are gone."""

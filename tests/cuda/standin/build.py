@@ -4,6 +4,7 @@ import hashlib
 import os
 import subprocess
 import tempfile
+from contextlib import suppress
 from importlib import metadata
 from itertools import combinations
 from pathlib import Path
@@ -62,7 +63,8 @@ def build():
             subprocess.run(
                 ["g++", *flags, *include, *HERE.glob(pattern), "-o", scratch / name], check=True
             )
-        scratch.rename(folder)
+        with suppress(OSError):  # another process has built it meanwhile
+            scratch.rename(folder)
     return folder
 
 

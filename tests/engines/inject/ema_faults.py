@@ -51,11 +51,11 @@ def quick_sampling():
 
 
 def changed_seam():
-    """As a later vLLM might: the same behaviour, under another name."""
+    """As a later vLLM might: it works as before, but is written differently."""
     from vllm.v1 import kv_cache_interface
-    from vllm.v1.worker import utils  # noqa: F401 - takes its own reference first
 
-    del kv_cache_interface.create_kv_cache_views
+    stock = kv_cache_interface.create_kv_cache_views
+    kv_cache_interface.create_kv_cache_views = lambda *args, **kwargs: stock(*args, **kwargs)
 
 
 def register():
