@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import reprlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -74,13 +75,18 @@ def _read_text(path: Path) -> str:
     return text.replace("\t", " ") if text.lstrip().startswith("{") else text
 
 
+def _says(value: object, expected: str) -> bool:
+    return isinstance(value, str) and value.strip().lower() == expected.lower()
+
+
 def _pick(documents: list[Any]) -> Manifest:
     objects = [document for document in documents if isinstance(document, dict)]
-    slices = [found for found in objects if found.get("kind") == "MemorySlice"]
+    slices = [found for found in objects if _says(found.get("kind"), "MemorySlice")]
     if len(slices) != 1:
-        raise SpecError(f"expected one object of kind MemorySlice, found {len(slices)}")
+        kinds = reprlib.repr([found.get("kind") for found in objects])
+        raise SpecError(f"expected one object of kind MemorySlice, found {len(slices)} in {kinds}")
     (found,) = slices
-    if found.get("apiVersion") != API_VERSION:
+    if not _says(found.get("apiVersion"), API_VERSION):
         raise SpecError(f"apiVersion: expected {API_VERSION}")
     if unknown := [key for key in found if key not in _TOP_LEVEL]:
         raise SpecError(f"unknown field {unknown[0]!r}; settings belong under spec")

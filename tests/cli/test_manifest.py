@@ -37,6 +37,7 @@ def read(tmp_path):
         TEXT.encode("utf-16"),
         TEXT.encode("cp1252"),
         TEXT.replace("\n", "\r\n"),
+        TEXT.replace("MemorySlice", "memoryslice"),
         f"---\nkind: Namespace\n---\n{TEXT}---\n",
         json.dumps(OBJECT, indent="\t"),
     ],

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import shutil
 from functools import reduce
 from importlib import import_module
 from pathlib import Path
@@ -38,13 +39,13 @@ def start(monkeypatch, caplog, broker):
     monkeypatch.setattr(EngineCore, "_initialize_kv_caches", lambda core, vllm_config: "stock")
     engine.install()
 
-    def start(config, v2=False):
-        worker = SimpleNamespace(use_v2_model_runner=v2)
+    def start(config, v2=False, device="cpu"):
+        worker = SimpleNamespace(use_v2_model_runner=v2, device=torch.device(device))
         wrapper = SimpleNamespace(worker=worker)
         core = SimpleNamespace(collective_rpc=lambda method, args: [method(wrapper, *args)])
         caplog.clear()
         assert EngineCore._initialize_kv_caches(core, config) == "stock"
-        assert vars(worker) == {"use_v2_model_runner": v2}
+        assert set(vars(worker)) == {"use_v2_model_runner", "device"}
         assert "get_scheduler_cls" not in vars(config.scheduler_config)
         (line,) = [record.message for record in caplog.records if record.name == "root"]
         return line
@@ -73,6 +74,11 @@ def test_a_seam_that_no_longer_does_the_same_is_noticed(start, config, monkeypat
 def test_an_unknown_vllm_runs_as_stock(start, config, monkeypatch):
     monkeypatch.setattr(vllm, "__version__", "0.99.0")
     assert "vLLM 0.99.0 is not a release that EMA knows" in start(config)
+
+
+@pytest.mark.skipif(bool(shutil.which("nvidia-smi")), reason="this machine has a driver")
+def test_a_gpu_engine_whose_driver_cannot_be_used_runs_as_stock(start, config):
+    assert "no NVIDIA driver" in start(config, device="cuda:0")
 
 
 def test_a_mistyped_role_runs_as_stock(start, config, monkeypatch):
