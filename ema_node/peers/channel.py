@@ -1,6 +1,7 @@
 """Messages and file descriptors over a Unix socket."""
 
 import array
+import errno
 import os
 import socket
 import struct
@@ -16,6 +17,14 @@ _FD_BYTES = array.array("i").itemsize
 
 class Closed(Exception):
     """The other end is gone."""
+
+
+class OutOfDescriptors(ProtocolError):
+    """A message arrived without its descriptors. The connection itself is intact."""
+
+    def __init__(self, message: object) -> None:
+        super().__init__("this process ran out of file descriptors; raise `ulimit -n`")
+        self.message = message
 
 
 def new_socket() -> socket.socket:
@@ -57,15 +66,18 @@ class Channel:
         credentials = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
         return int(struct.unpack("iII", credentials)[0])
 
-    def send(self, message: object, fds: Sequence[int] = ()) -> None:
-        """Never blocks or fails. A reader hundreds of messages behind is as good as gone,
-        so it is cut off, and both ends find that out when they next receive."""
+    def send(self, message: object, fds: Sequence[int] = ()) -> bool:
+        """Never blocks, and says whether the message went. A reader hundreds of messages behind
+        is as good as gone, so it is cut off, and both ends find that out when they next receive."""
         rights = [(socket.SOL_SOCKET, socket.SCM_RIGHTS, array.array("i", fds))] if fds else []
         flags = socket.MSG_DONTWAIT | socket.MSG_NOSIGNAL
         try:
             self._socket.sendmsg([wire.encode(message)], rights, flags)
-        except OSError:
-            self.cut()
+        except OSError as error:
+            if error.errno != errno.ETOOMANYREFS:  # too many descriptors in flight, for now
+                self.cut()
+            return False
+        return True
 
     def receive(self) -> tuple[object, list[int]]:
         """The next message, and descriptors that the caller must close."""
@@ -83,7 +95,7 @@ class Channel:
             if flags & socket.MSG_TRUNC:
                 raise ProtocolError(f"it sent more than {wire.MAX_MESSAGE_BYTES} bytes at once")
             if flags & socket.MSG_CTRUNC:
-                raise ProtocolError("its file descriptors did not fit; raise `ulimit -n`")
+                raise OutOfDescriptors(wire.decode(data))
             return wire.decode(data), fds
         except (Closed, ProtocolError):
             close_all(fds)

@@ -7,6 +7,8 @@ from collections.abc import Callable
 
 from ema_node.slices.member import TICK_S
 
+_MOST_ROUNDS_BEFORE_TICK = 512  # more messages than a socket holds, yet a flood cannot stop ticks
+
 
 class Loop:
     def __init__(self) -> None:
@@ -24,19 +26,30 @@ class Loop:
         """Serve until `stop`, calling `tick` every `TICK_S`."""
         next_tick = 0.0
         while not self._stopping:
-            ready = self._selector.select(max(0.0, next_tick - time.monotonic()))
-            with self.lock:
-                for key, _ in ready:
-                    # An earlier callback may have closed it, and the number may be in use again.
-                    if self._selector.get_map().get(key.fd) is key:
-                        key.data()
-                if time.monotonic() >= next_tick:
-                    next_tick = time.monotonic() + TICK_S
+            timeout_s = max(0.0, next_tick - time.monotonic())
+            # After a pause, read what came meanwhile before a tick finds a peer's answer overdue.
+            for _ in range(_MOST_ROUNDS_BEFORE_TICK):
+                if not self._serve_ready(timeout_s, after_events):
+                    break
+                timeout_s = 0.0
+            if time.monotonic() >= next_tick:
+                next_tick = time.monotonic() + TICK_S
+                with self.lock:
                     tick()
-                after_events()
+                    after_events()
 
     def stop(self) -> None:
         self._stopping = True
 
     def close(self) -> None:
         self._selector.close()
+
+    def _serve_ready(self, timeout_s: float, after_events: Callable[[], None]) -> bool:
+        if ready := self._selector.select(timeout_s):
+            with self.lock:
+                for key, _ in ready:
+                    # An earlier callback may have closed it, and the number may be in use again.
+                    if self._selector.get_map().get(key.fd) is key:
+                        key.data()
+                after_events()
+        return bool(ready)

@@ -40,7 +40,7 @@ class Pairs:
         member: Member,
         export: Export | None,
         row_fds: list[int],
-        send_to_memory: Callable[[Attach, list[int]], None],
+        send_to_memory: Callable[[Attach, list[int]], bool],
     ) -> None:
         self._loop = loop
         self._member = member
@@ -70,7 +70,8 @@ class Pairs:
             channel.send(Hello(None))
         else:
             self._loop.watch(tether, partial(self._read_tether, pair, tether))
-            channel.send(Hello(export), [their_end, *self._row_fds])
+            if not channel.send(Hello(export), [their_end, *self._row_fds]):
+                self._part(pair, "its greeting could not be sent")
             os.close(their_end)
 
     def send(self, number: int, message: PeerMessage) -> None:
@@ -80,7 +81,9 @@ class Pairs:
     def on_attach_result(self, result: Attached | AttachFailed) -> None:
         pair = self.by_number[result.peer]
         packing, pair.attaching = pair.attaching, None
-        if isinstance(result, AttachFailed):
+        if isinstance(result, AttachFailed) and result.may_pass:
+            self._part(pair, result.reason)  # and the broker pairs the two anew
+        elif isinstance(result, AttachFailed):
             self._cannot_borrow(pair, result.reason)
         elif pair.channel is None or packing is None:
             self._member.outbox.order(Detach(pair.number), then=lambda: None)
@@ -142,8 +145,10 @@ class Pairs:
         pair.attaching = pack(export.shelf, geometry.num_layers, geometry.page_bytes)
         if pair.attaching is None:
             self._cannot_borrow(pair, "its slabs are too small for one block; raise slabBlocks")
-        else:
-            self._send_to_memory(Attach(pair.number, pair.peer.switched, export), fds)
+        elif not self._send_to_memory(Attach(pair.number, pair.peer.switched, export), fds):
+            self.on_attach_result(
+                AttachFailed(pair.number, "its memory could not be passed on", True)
+            )
 
     def _read_tether(self, pair: Pair, tether: int) -> None:
         if os.read(tether, 4096):

@@ -62,6 +62,7 @@ class Attached:
 class AttachFailed:
     peer: int
     reason: str
+    may_pass: bool = False  # worth another try
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,19 @@
 """The memory side's slow work, on its own thread: mapping, probing, zeroing and draining."""
 
+import errno
 import logging
 import os
 import select
 import threading
 import time
 from contextlib import ExitStack
+from typing import cast
 
 import numpy as np
 
 from ema_node.memory.backend import Backend, BackendError
 from ema_node.memory.region import Region
-from ema_node.peers.channel import Channel, Closed, close_all
+from ema_node.peers.channel import Channel, Closed, OutOfDescriptors, close_all
 from ema_node.peers.protocol import Attach, Attached, AttachFailed, Done, Stalled
 from ema_node.peers.wire import printable
 from ema_node.slices.layouts import lane_of
@@ -27,6 +29,7 @@ from ema_node.streaming.window import CacheMemory
 logger = logging.getLogger(__name__)
 
 _SAMPLE_EVERY_S = 0.25
+_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 
 
 class Keeper:
@@ -84,11 +87,17 @@ class Keeper:
         sampled_at = 0.0
         while True:
             if poller.poll(1000 * _SAMPLE_EVERY_S):
-                self._ledger.send(self._carry_out(*self._ledger.receive()))
+                self._ledger.send(self._answer_next())
             if time.monotonic() >= sampled_at + _SAMPLE_EVERY_S:
                 sampled_at = time.monotonic()
                 if (stall_s := self._streamer.stalls.take_sample()) is not None:
                     self._ledger.send(Stalled(stall_s))
+
+    def _answer_next(self) -> Attached | AttachFailed | Done:
+        try:
+            return self._carry_out(*self._ledger.receive())
+        except OutOfDescriptors as error:
+            return AttachFailed(cast(Attach, error.message).peer, str(error), may_pass=True)
 
     def _carry_out(self, order: object, fds: list[int]) -> Attached | AttachFailed | Done:
         match order:
@@ -96,7 +105,8 @@ class Keeper:
                 try:
                     return Attached(order.peer, self._attach(order, fds))
                 except BackendError as error:
-                    return AttachFailed(order.peer, printable(str(error)))
+                    may_pass = getattr(error.__cause__, "errno", None) in _SHORTAGES
+                    return AttachFailed(order.peer, printable(str(error)), may_pass)
                 finally:
                     close_all(fds)
             case Detach():
