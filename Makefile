@@ -11,7 +11,7 @@ ifneq ($(SYSTEM_CERTS),)
 export SSL_CERT_FILE ?= $(SYSTEM_CERTS)
 endif
 
-.PHONY: demo test test-quick test-gpu lint bench bench-step setup lock
+.PHONY: demo test test-quick test-gpu faults soak lint bench bench-scheduler bench-step setup lock
 
 demo: $(READY)
 	$(BIN)/ema demo $(ARGS)
@@ -32,6 +32,15 @@ lint: $(READY)
 test-gpu: $(READY)
 	$(BIN)/ema doctor
 	EMA_TEST_ON=gpu $(BIN)/pytest tests/conformance $(ARGS)
+
+faults: $(READY)
+	$(BIN)/python -m tests.faults $(ARGS)
+
+soak: $(READY)
+	$(BIN)/python -m tests.faults.soak $(ARGS)
+
+bench-scheduler: $(READY)
+	$(BIN)/python -m tests.slices.scheduler_cost
 
 bench-step: $(READY)
 	$(BIN)/python -m tests.cuda.step_cost

@@ -1,0 +1,222 @@
+"""Seeded faults on light engines under load, with an audit of everything every so often."""
+
+import multiprocessing
+import random
+import signal
+import time
+import traceback
+from collections import Counter
+from contextlib import suppress
+from functools import partial
+
+from tests.faults.node import Hang, Silent, footprint, starved, wait_for
+
+AUDIT_EVERY = 25
+HELD = ("fds", "mappings", "threads")
+PROBLEMS = ("wrong_tokens", "unfinished_requests", "leaked_slabs", "leaked_fds")
+PROBLEMS += ("leaked_mappings", "leaked_threads", "leaked_processes", "crashes", "hangs")
+
+
+class Campaign:
+    def __init__(self, node, seed):
+        self._node, self._rng = node, random.Random(seed)
+        self._reports = {}  # the latest from each engine that has ever run
+        self.faults, self.problems = Counter(), Counter()
+        self.kinds = {
+            "kill an engine": self._kill,
+            "stop an engine": self._stop,
+            "stop a borrower until it is evicted": self._stop_for_good,
+            **{
+                f"{verb} {who}": partial(self._ambush, point, number)
+                for verb, number in (("kill", signal.SIGKILL), ("stop", signal.SIGSTOP))
+                for who, point in (
+                    ("a borrower mid-copy", "mid-copy"),
+                    ("a borrower mid-recall", "recalled"),
+                    ("a lender mid-recall", "recalling"),
+                )
+            },
+            "kill the broker": self._kill_broker,
+            "stop the broker": lambda: self._pause(self._node.broker),
+            "cut a link to a peer": partial(self._cut, "peer"),
+            "cut a link to the broker": partial(self._cut, "broker"),
+            "starve an engine of descriptors": self._starve,
+            "starve the broker of descriptors": partial(self._starve, broker=True),
+        }
+
+    def run(self, count, say=lambda line: None):
+        try:
+            self._quiesce()
+            self._baseline = [footprint(process.pid) for process in self._processes()]
+            self._set_loaded(True)
+            deck = []
+            for number in range(1, count + 1):
+                deck = deck or self._rng.sample(list(self.kinds), len(self.kinds))
+                self._inject(deck.pop())
+                if number % AUDIT_EVERY == 0 or number == count:
+                    self._audit()
+                    say(f"{number} faults, {self.problems.total()} problems")
+        except Hang as hang:
+            say(f"hang: {hang}")
+            self.problems["hangs"] += 1
+        except Silent as silent:
+            say(f"{silent} died unprovoked:\n{traceback.format_exc()}")
+            self.problems["crashes"] += 1
+        self.problems.update(self._node.logged_problems())
+
+    def total(self, key):
+        """Over all engines, dead ones too, of a count in their reports or their status."""
+        return sum(
+            r[key] if key in r else getattr(r["status"], key) for r in self._reports.values()
+        )
+
+    def _inject(self, kind):
+        self._wait_until_paired()
+        wait_for(self._someone_borrows, "an engine to borrow")
+        time.sleep(self._rng.uniform(0, 0.05))
+        self.kinds[kind]()
+        self.faults[kind] += 1
+
+    # The faults.
+
+    def _kill(self):
+        self._node.restart(self._any_engine())
+
+    def _stop(self):
+        self._pause(self._any_engine())
+
+    def _pause(self, process):
+        process.signal(signal.SIGSTOP)
+        time.sleep(self._rng.uniform(0.05, 0.5))
+        process.signal(signal.SIGCONT)
+
+    def _stop_for_good(self):
+        wait_for(self._node.broker_knows_all, "the broker, which can evict only its members")
+        borrower = self._any_engine()
+        self._spring(borrower, "mid-copy", signal.SIGSTOP)
+        for engine in self._others(borrower):
+            engine.ask("top_up", 1.2)
+        wait_for(lambda: not borrower.is_alive, "the stuck borrower to be evicted")
+        self._node.restart(borrower)
+
+    def _ambush(self, point, number):
+        victim = self._any_engine()
+        self._spring(victim, point, number)
+        if number == signal.SIGKILL:
+            self._node.restart(victim)
+        else:
+            self._pause(victim)
+
+    def _spring(self, victim, point, number):
+        """Load a borrower beside idle lenders, then wake those, until the victim gets there."""
+        others = self._others(victim)
+        borrower, lenders = (others[0], [victim]) if point == "recalling" else (victim, others)
+
+        def provoke():
+            if self._borrows_from(borrower, lenders) and point != "mid-copy":
+                for lender in lenders:
+                    lender.ask("top_up", 1.0)
+            borrower.ask("top_up", 2.0)
+
+        def has_sprung():
+            with suppress(Silent):
+                provoke()
+            return not victim.is_alive or victim.is_stopped
+
+        self._set_loaded(False)
+        victim.tell("arm", point, number)
+        wait_for(has_sprung, f"an engine to get {point}")
+        for engine in self._node.engines:
+            with suppress(Silent):
+                engine.tell("set_loaded", True)
+
+    def _kill_broker(self):
+        self._node.broker.signal(signal.SIGKILL)
+        time.sleep(self._rng.uniform(0, 0.5))
+        self._node.restart(self._node.broker)
+
+    def _cut(self, what):
+        engine = self._any_engine()
+        wait_for(lambda: engine.ask("cut", what), f"a link to the {what} to cut")
+
+    def _starve(self, broker=False):
+        """Descriptors are needed only to form a pair, so a peer restarts meanwhile."""
+        victim = self._node.broker if broker else self._any_engine()
+        with starved(victim.pid, self._rng.randrange(3 if broker else 16)):
+            self._node.restart(self._rng.choice(self._others(victim)))
+            time.sleep(0.5)
+
+    # The checks.
+
+    def _audit(self):
+        """With the load off, everything must be as it was before the first fault."""
+        self._quiesce()
+        for engine in self._node.engines:
+            self.problems["leaked_slabs"] += not _comes_true(
+                partial(engine.ask, "has_all_its_memory")
+            )
+        for process, before in zip(self._processes(), self._baseline, strict=True):
+            for key in HELD:
+                if not _comes_true(lambda p=process, k=key, b=before: footprint(p.pid)[k] <= b[k]):
+                    self.problems[f"leaked_{key}"] += footprint(process.pid)[key] - before[key]
+        self.problems["leaked_processes"] += len(multiprocessing.active_children()) - len(
+            self._baseline
+        )
+        self._set_loaded(True)
+
+    def _quiesce(self):
+        self._set_loaded(False)
+        if not _comes_true(lambda: self._num_unfinished() == 0, 60):
+            self.problems["unfinished_requests"] += self._num_unfinished()
+        self._wait_until_paired()
+
+    def _wait_until_paired(self):
+        def are_paired():
+            names = {engine.name for engine in self._node.engines}
+            return all(
+                {peer.name for peer in self._status(engine).peers if peer.bytes_per_s}
+                == names - {engine.name}
+                for engine in self._node.engines
+            )
+
+        wait_for(are_paired, "every pair to form")
+
+    def _someone_borrows(self):
+        return any(
+            self._borrows_from(engine, self._others(engine)) for engine in self._node.engines
+        )
+
+    def _borrows_from(self, borrower, lenders):
+        status, names = self._status(borrower), {lender.name for lender in lenders}
+        lent = any(peer.borrowed_bytes for peer in status.peers if peer.name in names)
+        return lent and status.used_bytes > status.own_bytes
+
+    def _num_unfinished(self):
+        reports = map(self._report, self._node.engines)
+        return sum(report["submitted"] - report["finished"] for report in reports)
+
+    def _report(self, engine):
+        self._reports[engine.name] = report = engine.ask("report")
+        return report
+
+    def _status(self, engine):
+        return self._report(engine)["status"]
+
+    def _set_loaded(self, loaded):
+        for engine in self._node.engines:
+            engine.ask("set_loaded", loaded)
+
+    def _processes(self):
+        return [*self._node.engines, self._node.broker]
+
+    def _any_engine(self):
+        return self._rng.choice(self._node.engines)
+
+    def _others(self, process):
+        return [engine for engine in self._node.engines if engine is not process]
+
+
+def _comes_true(condition, timeout_s=10):
+    try:
+        return wait_for(condition, "", timeout_s)
+    except Hang:
+        return False

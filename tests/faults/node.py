@@ -1,0 +1,194 @@
+"""Real processes for a broker and light engines, forked so that a restart takes no time."""
+
+import faulthandler
+import gc
+import json
+import logging
+import multiprocessing
+import os
+import resource
+import time
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+
+from ema_cli.main import main as ema
+from ema_node.peers.broker_client import list_members
+from ema_node.peers.channel import Closed
+from tests.faults.engine import WRONG_TOKEN, Engine, Shape
+
+SPEC = {"slabBlocks": 4, "preemptionCooldown": "300ms", "reclaim": {"timeout": "2s"}}
+SHAPES = [Shape(6, 64, 64), Shape(6, 64, 64), Shape(4, 48, 96)]
+PATIENCE_S = 30
+
+_fork = multiprocessing.get_context("fork")
+
+
+class Hang(Exception):
+    pass
+
+
+class Silent(Exception):
+    """The engine is dead or stopped."""
+
+
+def wait_for(condition, what, timeout_s=PATIENCE_S):
+    deadline = time.monotonic() + timeout_s
+    while not (result := condition()):
+        if time.monotonic() > deadline:
+            raise Hang(f"waited {timeout_s} s for {what}")
+        time.sleep(0.01)
+    return result
+
+
+class Process:
+    def __init__(self, name, target, log, keep=None):
+        def run():
+            with log.open("a") as file:
+                os.dup2(file.fileno(), 2)
+            # Descriptors of the harness would blur the counts, and keep its other pipes open.
+            for fd in {int(name) for name in os.listdir("/proc/self/fd")} - {0, 1, 2, keep}:
+                with suppress(OSError):
+                    os.close(fd)
+            faulthandler.enable()
+            gc.freeze()  # or their owners would close numbers that are in use again
+            logging.basicConfig(
+                level=logging.INFO, format=f"%(asctime)s {name}: %(message)s", force=True
+            )
+            target()
+
+        self.name = name
+        self._process = _fork.Process(target=run, daemon=True)
+        self._process.start()
+        self.pid = self._process.pid
+
+    @property
+    def is_alive(self):
+        return self._process.is_alive()
+
+    @property
+    def is_stopped(self):
+        with suppress(OSError):
+            return Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()[0] == "T"
+
+    def signal(self, number):
+        if self.is_alive:
+            os.kill(self.pid, number)
+
+    def end(self):
+        self._process.kill()
+        self._process.join()
+        self._process.close()
+
+
+class EngineProcess(Process):
+    def __init__(self, name, shape, socket, seed, log, loaded=True):
+        self.shape, self._num_unread = shape, 0
+        self._commands, theirs = _fork.Pipe()
+        super().__init__(
+            name,
+            lambda: Engine(name, shape, socket, seed, loaded).serve(theirs),
+            log,
+            theirs.fileno(),
+        )
+        theirs.close()
+
+    def tell(self, *command):
+        try:
+            self._commands.send(command)
+        except OSError:
+            raise Silent(self.name) from None
+        self._num_unread += 1
+
+    def ask(self, *command):
+        self.tell(*command)
+        deadline = time.monotonic() + PATIENCE_S
+        while self._num_unread:
+            try:
+                if self._commands.poll(0.01):
+                    answer = self._commands.recv()
+                    self._num_unread -= 1
+                    continue
+            except (EOFError, OSError):
+                raise Silent(self.name) from None
+            if self.is_stopped:
+                raise Silent(self.name)
+            if time.monotonic() > deadline:
+                raise Hang(f"{self.name} did not answer {command[0]}")
+        return answer
+
+    def end(self):
+        super().end()
+        self._commands.close()
+
+
+class Node:
+    """Engines are replaced under new names, so a name stands for one process."""
+
+    def __init__(self, folder, seed, shapes=SHAPES, spec=SPEC):
+        self.socket, self.log = folder / "broker.sock", folder / "log"
+        self._manifest = folder / "slice.json"
+        head = {
+            "apiVersion": "ema.io/v1alpha1",
+            "kind": "MemorySlice",
+            "metadata": {"name": "faults"},
+        }
+        self._manifest.write_text(json.dumps(head | {"spec": spec}))
+        self._seeds = count(1000 * seed)
+        self.broker = self._start_broker()
+        wait_for(self.socket.exists, "the broker to start")
+        self.engines = [self._start_engine(shape) for shape in shapes]
+
+    def restart(self, process):
+        process.end()
+        if process is self.broker:
+            self.broker = self._start_broker()
+        else:
+            self.engines[self.engines.index(process)] = self._start_engine(process.shape)
+
+    def broker_knows_all(self):
+        with suppress(OSError, Closed):
+            return {m.name for m in list_members(str(self.socket))} == {
+                e.name for e in self.engines
+            }
+
+    def logged_problems(self):
+        log = self.log.read_text()
+        return {"wrong_tokens": log.count(WRONG_TOKEN), "crashes": log.count("Traceback")}
+
+    def close(self):
+        for process in (*self.engines, self.broker):
+            process.end()
+
+    def _start_broker(self):
+        arguments = ["broker", "-f", str(self._manifest), "--socket", str(self.socket)]
+        return Process("broker", lambda: ema(arguments), self.log)
+
+    def _start_engine(self, shape):
+        seed = next(self._seeds)
+        return EngineProcess(f"engine-{seed}", shape, self.socket, seed, self.log)
+
+
+def footprint(pid):
+    """What a process holds: descriptors, mappings of caches, threads, resident bytes."""
+    process = Path(f"/proc/{pid}")
+    return {
+        "fds": len(list((process / "fd").iterdir())),
+        "mappings": (process / "maps").read_text().count("memfd:ema-kv"),
+        "threads": len(list((process / "task").iterdir())),
+        "resident_bytes": int((process / "statm").read_text().split()[1]) * resource.getpagesize(),
+    }
+
+
+@contextmanager
+def starved(pid, spare):
+    """Leave a process only `spare` more file descriptors."""
+    limits = resource.prlimit(pid, resource.RLIMIT_NOFILE)
+    used = {int(fd.name) for fd in Path(f"/proc/{pid}/fd").iterdir()}
+    free = [fd for fd in range(max(used) + spare + 2) if fd not in used]
+    resource.prlimit(pid, resource.RLIMIT_NOFILE, (free[spare], limits[1]))
+    try:
+        yield
+    finally:
+        with suppress(ProcessLookupError):
+            resource.prlimit(pid, resource.RLIMIT_NOFILE, limits)
