@@ -64,3 +64,8 @@ def socket_path():
 def broker(socket_path):
     with LocalBroker(socket_path) as broker:
         yield broker
+
+
+def pytest_collection_modifyitems(items):
+    """The longest tests go first, so that short ones fill in beside them."""
+    items.sort(key=lambda item: "test_same_tokens" not in item.nodeid)
