@@ -66,3 +66,5 @@ $(READY): Makefile pyproject.toml requirements/lock.txt requirements/model.txt |
 		-r requirements/lock.txt -r requirements/model.txt --editable .
 	$(BIN)/python -m ema_cli.lab.vllm_name
 	touch $@
+
+include kubernetes.mk

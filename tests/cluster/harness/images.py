@@ -1,0 +1,92 @@
+"""The images of the test cluster. Nothing is pulled.
+
+A stand-in for `python:slim` is put together from this machine's Python, and the
+project's real Dockerfile is built on top of it.
+"""
+
+import re
+import shutil
+import sys
+import sysconfig
+from pathlib import Path
+
+from tests.cluster.harness.shell import ROOT, STATE, run
+
+BASE = "localhost/python:test"
+EMA_REPOSITORY, EMA_TAG = "localhost/ema", "test"
+EMA = f"{EMA_REPOSITORY}:{EMA_TAG}"
+
+PYTHON = f"python{sys.version_info.major}.{sys.version_info.minor}"
+PROGRAMS = ("sh", "sleep", "cat", "ls", "rm", "env", "uname", "lscpu")
+# What wheels expect of a system: the manylinux set, and libnuma for vLLM.
+LIBRARIES = r"lib(dl|rt|util|pthread|m|z|gcc_s|gomp|stdc\+\+|numa|resolv)\.so\.\d+"
+
+
+def build_and_load():
+    _build_base()
+    _buildah(
+        *("build", "--pull-never", "--isolation=chroot", f"--build-arg=PYTHON_IMAGE={BASE}"),
+        *(f"--volume={ROOT}/.tools/wheels:/wheels:ro", f"--tag={EMA}", ROOT),
+    )
+    _load(BASE)
+    _load(EMA)
+
+
+def derive(base, name, folder, *settings):
+    """Add a folder's content and `buildah config` settings to an image, and load the result."""
+    container = _buildah("from", "--pull-never", base)
+    _buildah("copy", container, folder, "/")
+    if settings:
+        _buildah("config", *settings, container)
+    _buildah("commit", "--rm", container, name)
+    _load(name)
+
+
+def _build_base():
+    root = STATE / "base"
+    library = root / "usr/local/lib" / PYTHON
+    unneeded = ("site-packages", "test", "config-*", "idlelib", "*.opt-?.pyc", "EXTERNALLY-*")
+    shutil.copytree(sysconfig.get_path("stdlib"), library, ignore=shutil.ignore_patterns(*unneeded))
+    (library / "site-packages").mkdir()
+
+    python = Path(sys.executable).resolve()
+    programs = [Path(shutil.which(name)) for name in PROGRAMS]
+    cached = run("ldconfig", "-p").stdout
+    libraries = [Path(match[1]) for match in re.findall(rf"\s{LIBRARIES} .*64.* => (\S+)", cached)]
+    linked = run("ldd", python, *programs, *libraries, *library.glob("lib-dynload/*.so")).stdout
+    for path in {*libraries, *map(Path, re.findall(r"(/\S+) \(0x", linked))}:
+        _copy(path, root / path.relative_to("/"))
+    for program in programs:
+        _copy(program, root / "bin" / program.name)
+    _copy(python, root / "usr/local/bin" / PYTHON)
+    for alias in ("python", "python3"):
+        (root / "usr/local/bin" / alias).symlink_to(PYTHON)
+    (root / "etc").mkdir(exist_ok=True)
+    (root / "etc/passwd").write_text("root:x:0:0:root:/root:/bin/sh\n")
+    (root / "tmp").mkdir()
+    (root / "tmp").chmod(0o1777)
+
+    container = _buildah("from", "scratch")
+    _buildah("copy", container, root, "/")
+    _buildah(
+        *("config", "--cmd=sleep infinity", "--env=PATH=/usr/local/bin:/bin"),
+        *("--env=PIP_NO_INDEX=1", "--env=PIP_FIND_LINKS=/wheels", container),
+    )
+    _buildah("commit", "--rm", container, BASE)
+
+
+def _copy(source, target):
+    target.parent.mkdir(parents=True, exist_ok=True)
+    shutil.copy(source, target)
+
+
+def _buildah(*arguments):
+    storage = ("--storage-driver=overlay", f"--root={STATE}/images", "--runroot=/run/images")
+    return run("buildah", *storage, *arguments).stdout.strip()
+
+
+def _load(name):
+    archive = STATE / "image.tar"
+    _buildah("push", "--quiet", name, f"docker-archive:{archive}:{name}")
+    run("ctr", "--namespace=k8s.io", "images", "import", archive)
+    archive.unlink()
