@@ -14,6 +14,8 @@ MAX_EXPANSION = 8
 MAX_LAYER_GROUP_SIZE = 64
 MAX_SLAB_BLOCKS = 4096
 MAX_DURATION_S = 24 * 3600
+# A shorter deadline would evict a healthy borrower for one slow prefill step.
+MIN_RECLAIM_TIMEOUT_S = 1
 
 Choice = TypeVar("Choice", bound=StrEnum)
 
@@ -170,8 +172,7 @@ _FIELDS: dict[str, _Field | dict[str, _Field]] = {
     "preemptionCooldown": ("preemption_cooldown_s", partial(_duration, 0)),
     "reclaim": {
         "policy": ("reclaim_policy", partial(parse_choice, ReclaimPolicy)),
-        # A shorter deadline would evict a healthy borrower for one slow prefill step.
-        "timeout": ("reclaim_timeout_s", partial(_duration, 1)),
+        "timeout": ("reclaim_timeout_s", partial(_duration, MIN_RECLAIM_TIMEOUT_S)),
         "onTimeout": ("on_timeout", partial(parse_choice, OnTimeout)),
     },
 }

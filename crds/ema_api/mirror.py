@@ -1,0 +1,87 @@
+"""A local copy of objects in the API server, fed by a watch and corrected by listings.
+
+A watch alone is not enough: when kopf has to list again, after an outage or a compaction,
+it does not report the objects that were deleted meanwhile.
+"""
+
+from collections.abc import AsyncIterable, Callable
+from typing import Generic, NamedTuple, TypeVar
+
+from ema_api.names import Json
+
+Item = TypeVar("Item")
+
+
+class _Entry(NamedTuple, Generic[Item]):
+    version: int
+    item: Item
+
+
+class Mirror(Generic[Item]):
+    """Keeps `read(body)` of each object, unless that is None, and reports changes to it."""
+
+    def __init__(
+        self,
+        read: Callable[[Json], Item | None],
+        on_change: Callable[[Item | None, Item | None], None],
+    ) -> None:
+        self._read = read
+        self._on_change = on_change
+        self._entries: dict[str, _Entry[Item]] = {}
+        self._seen_while_listing: set[str] | None = None
+
+    def items(self) -> list[Item]:
+        return [entry.item for entry in self._entries.values()]
+
+    def observe(self, body: Json, deleted: bool = False) -> None:
+        """Take an event from the watch."""
+        uid = body["metadata"]["uid"]
+        if self._seen_while_listing is not None:
+            self._seen_while_listing.add(uid)
+        if deleted:
+            self._drop(uid)
+        else:
+            self._put(body)
+
+    def refresh(self, body: Json) -> None:
+        """Take the answer to a write, ahead of its event. It cannot bring a deleted object back."""
+        if body["metadata"]["uid"] in self._entries:
+            self._put(body)
+
+    async def replace(self, listing: AsyncIterable[Json]) -> None:
+        """Match a full listing, except where the watch has spoken since it began."""
+        self._seen_while_listing = seen = set()
+        missing = set(self._entries)
+        try:
+            async for body in listing:
+                missing.discard(body["metadata"]["uid"])
+                if body["metadata"]["uid"] not in seen:
+                    self._put(body, even_if_older=True)
+        finally:
+            self._seen_while_listing = None
+        for uid in missing - seen:
+            self._drop(uid)
+
+    def _put(self, body: Json, even_if_older: bool = False) -> None:
+        """Versions go backwards for good when etcd is restored, so a listing overrules them."""
+        uid, version = body["metadata"]["uid"], int(body["metadata"]["resourceVersion"])
+        old = self._entries.get(uid)
+        if old and version < old.version and not even_if_older:
+            return
+        if (item := self._read(body)) is None:
+            self._drop(uid)
+            return
+        self._entries[uid] = _Entry(version, item)
+        if old is None or old.item != item:
+            self._on_change(old.item if old else None, item)
+
+    def _drop(self, uid: str) -> None:
+        if old := self._entries.pop(uid, None):
+            self._on_change(old.item, None)
+
+
+def trimmed(body: Json) -> Json:
+    """What EMA reads of one of its own resources."""
+    kept = ("namespace", "name", "uid", "generation", "deletionTimestamp", "ownerReferences")
+    metadata = {key: body["metadata"][key] for key in kept if key in body["metadata"]}
+    return {"metadata": metadata, "spec": body["spec"], "status": body.get("status", {})}
