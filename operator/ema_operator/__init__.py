@@ -1,0 +1,1 @@
+"""What runs once per cluster: the operator and the pod webhook."""

@@ -1,0 +1,1 @@
+"""The admission webhook, which turns an annotated pod into a member."""
