@@ -1,0 +1,27 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  {{- include "ema.metadata" (list $ "operator") | nindent 2 }}
+spec:
+  # One is enough: members borrow and reclaim without it.
+  replicas: 1
+  strategy: {type: Recreate}
+  selector:
+    matchLabels:
+      {{- include "ema.selector" "operator" | nindent 6 }}
+  template:
+    metadata:
+      labels:
+        {{- include "ema.labels" (list $ "operator") | nindent 8 }}
+    spec:
+      {{- include "ema.pod" (list $ .Values.operator) | nindent 6 }}
+      serviceAccountName: ema-operator
+      securityContext: {runAsNonRoot: true}
+      containers:
+        - name: operator
+          {{- include "ema.container" (list $ .Values.operator 8080 "HTTP") | nindent 10 }}
+          command: [python, -m, ema_operator]
+          args:
+            - --port=8080
+            - --cluster-role=ema-operator
+            {{- include "ema.allowedNamespaceFlags" . | trim | nindent 12 }}

@@ -1,0 +1,82 @@
+{{- /* The API server enforces these itself, so they hold while the webhook is down. */}}
+{{- $allowed := include "ema.allowedNamespaces" . }}
+{{- $account := printf "system:serviceaccount:%s" .Release.Namespace }}
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  name: ema-peer-access
+  labels:
+    {{- include "ema.labels" (list $ "policy") | nindent 4 }}
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    namespaceSelector:
+      matchExpressions:
+        - {key: kubernetes.io/metadata.name, operator: NotIn, values: {{ $allowed }}}
+    resourceRules:
+      - {apiGroups: [""], apiVersions: [v1], resources: [pods], operations: [CREATE]}
+  validations:
+    - expression: >-
+        !(object.spec.containers + object.spec.?initContainers.orValue([])).exists(container,
+          has(dyn(container).resources.limits)
+          && 'ema.io/peer-access' in dyn(container).resources.limits)
+      reason: Forbidden
+      message: only the EMA chart's allowedNamespaces may request ema.io/peer-access
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  name: ema-operator
+  labels:
+    {{- include "ema.labels" (list $ "policy") | nindent 4 }}
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    resourceRules:
+      - {apiGroups: [""], apiVersions: [v1], resources: [pods], operations: [DELETE]}
+  matchConditions:
+    - name: by-the-operator
+      expression: request.userInfo.username == '{{ $account }}:ema-operator'
+  validations:
+    - expression: >-
+        oldObject.spec.containers.exists(container,
+          has(dyn(container).resources.limits)
+          && 'ema.io/peer-access' in dyn(container).resources.limits)
+      reason: Forbidden
+      message: the EMA operator may delete only members of a slice
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  name: ema-node
+  labels:
+    {{- include "ema.labels" (list $ "policy") | nindent 4 }}
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    resourceRules:
+      - apiGroups: [ema.io]
+        apiVersions: ["*"]
+        resources: [memoryslicebindings/status]
+        operations: [UPDATE]
+  matchConditions:
+    - name: by-a-broker
+      expression: request.userInfo.username == '{{ $account }}:ema-node'
+  validations:
+    - expression: >-
+        object.spec.nodeName in
+        request.userInfo.?extra[?'authentication.kubernetes.io/node-name'].orValue([])
+      reason: Forbidden
+      message: an EMA broker may report only on its own node
+{{- range list "ema-peer-access" "ema-operator" "ema-node" }}
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: {{ . }}
+  labels:
+    {{- include "ema.labels" (list $ "policy") | nindent 4 }}
+spec:
+  policyName: {{ . }}
+  validationActions: [Deny]
+{{- end }}

@@ -1,0 +1,131 @@
+{{- $secretName := .Values.webhook.tls.secretName | default "ema-webhook" }}
+{{- $caBundle := .Values.webhook.tls.caBundle | default "" | b64enc }}
+{{- if ne (empty .Values.webhook.tls.secretName) (empty $caBundle) }}
+  {{- fail "set both webhook.tls.secretName and webhook.tls.caBundle, or neither" }}
+{{- end }}
+{{- if not $caBundle }}
+  {{- $data := (lookup "v1" "Secret" .Release.Namespace $secretName).data }}
+  {{- if not $data }}
+    {{- $host := printf "ema-webhook.%s.svc" .Release.Namespace }}
+    {{- $ca := genCA "ema-webhook-ca" 3650 }}
+    {{- $cert := genSignedCert "ema-webhook" nil (list $host) 3650 $ca }}
+    {{- $data = dict "ca.crt" (b64enc $ca.Cert) "tls.crt" (b64enc $cert.Cert) "tls.key" (b64enc $cert.Key) }}
+  {{- end }}
+  {{- $caBundle = get $data "ca.crt" }}
+apiVersion: v1
+kind: Secret
+metadata:
+  {{- include "ema.metadata" (list $ "webhook") | nindent 2 }}
+type: kubernetes.io/tls
+data:
+  {{- toYaml $data | nindent 2 }}
+{{- end }}
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: MutatingWebhookConfiguration
+metadata:
+  name: ema
+  labels:
+    {{- include "ema.labels" (list $ "webhook") | nindent 4 }}
+webhooks:
+  - name: members.ema.io
+    admissionReviewVersions: [v1]
+    sideEffects: None
+    # With the webhook down a pod starts unshared, and the operator gives it an Event.
+    failurePolicy: Ignore
+    timeoutSeconds: 5
+    # Another webhook may add the annotation after this one has run.
+    reinvocationPolicy: IfNeeded
+    clientConfig:
+      service: {name: ema-webhook, namespace: {{ .Release.Namespace | quote }}, path: /mutate}
+      caBundle: {{ $caBundle }}
+    rules:
+      - {apiGroups: [""], apiVersions: [v1], resources: [pods], operations: [CREATE]}
+      # These are never changed. They are read so that whoever applies them sees the warnings.
+      - apiGroups: [apps]
+        apiVersions: [v1]
+        resources: [deployments, statefulsets, daemonsets]
+        operations: [CREATE, UPDATE]
+      - {apiGroups: [batch], apiVersions: [v1], resources: [jobs], operations: [CREATE]}
+    matchConditions:
+      - name: mentions-ema
+        expression: >-
+          [object.metadata, object.?spec.?template.?metadata.orValue(object.metadata)].exists(m,
+            m.?annotations.orValue({}).exists(key, key.startsWith('ema.io/'))
+            || 'ema.io/slice' in m.?labels.orValue({}))
+---
+apiVersion: v1
+kind: Service
+metadata:
+  {{- include "ema.metadata" (list $ "webhook") | nindent 2 }}
+spec:
+  selector:
+    {{- include "ema.selector" "webhook" | nindent 4 }}
+  ports:
+    - {name: https, port: 443, targetPort: https}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  {{- include "ema.metadata" (list $ "webhook") | nindent 2 }}
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels:
+      {{- include "ema.selector" "webhook" | nindent 6 }}
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  {{- include "ema.metadata" (list $ "webhook") | nindent 2 }}
+spec:
+  replicas: {{ .Values.webhook.replicas }}
+  strategy:
+    rollingUpdate: {maxUnavailable: 0, maxSurge: 1}
+  selector:
+    matchLabels:
+      {{- include "ema.selector" "webhook" | nindent 6 }}
+  template:
+    metadata:
+      labels:
+        {{- include "ema.labels" (list $ "webhook") | nindent 8 }}
+      annotations:
+        checksum/ca: {{ sha256sum $caBundle | quote }}
+    spec:
+      {{- include "ema.pod" (list $ .Values.webhook) | nindent 6 }}
+      automountServiceAccountToken: false
+      securityContext: {runAsNonRoot: true}
+      topologySpreadConstraints:
+        - topologyKey: kubernetes.io/hostname
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              {{- include "ema.selector" "webhook" | nindent 14 }}
+      containers:
+        - name: webhook
+          {{- include "ema.container" (list $ .Values.webhook 10250 "HTTPS") | nindent 10 }}
+          command: [python, -m, ema_operator.webhook]
+          args:
+            # The kubelet's port number, which firewalls already open to the control plane.
+            - --port=10250
+            - --tls-folder=/tls
+            - --backend={{ .Values.backend }}
+            - --gpu-resource={{ .Values.gpu.resource }}
+            - {{ printf "--image=%s" (include "ema.image" .) | quote }}
+            - --image-pull-policy={{ .Values.image.pullPolicy }}
+            {{- range .Values.image.pullSecrets }}
+            - --image-pull-secret={{ . }}
+            {{- end }}
+            {{- include "ema.allowedNamespaceFlags" . | trim | nindent 12 }}
+          ports:
+            - {name: https, containerPort: 10250}
+          lifecycle:
+            # Go on answering until the API server has stopped calling.
+            preStop: {sleep: {seconds: 3}}
+          volumeMounts:
+            - {name: tls, mountPath: /tls, readOnly: true}
+      volumes:
+        - name: tls
+          secret: {secretName: {{ quote $secretName }}}
