@@ -28,6 +28,9 @@ disabled_plugins = ["io.containerd.internal.v1.opt"]
 sandbox_image = "{images.BASE}"
 restrict_oom_score_adj = true
 disable_apparmor = true
+[plugins."io.containerd.grpc.v1.cri".containerd.runtimes.runc]
+runtime_type = "io.containerd.runc.v2"
+base_runtime_spec = "{STATE}/container.json"
 [plugins."io.containerd.grpc.v1.cri".cni]
 bin_dir = "/usr/lib/cni"
 conf_dir = "{STATE}/cni"
@@ -82,8 +85,13 @@ class Cluster:
         self._start_control_plane()
         self._start_node()
 
-    def wait_for_api(self):
+    def start_api_server(self):
+        self.api_server.start()
         eventually(lambda: run("kubectl", "get", "--raw", "/readyz"), "the API server")
+
+    def start_kubelet(self):
+        self.kubelet.start()
+        eventually(lambda: run("kubectl", "get", "--raw", f"/api/v1/nodes/{NODE}/proxy/pods"), NODE)
 
     def save_pod_logs(self):
         shutil.copytree("/var/log/pods", LOGS / "pods", dirs_exist_ok=True)
@@ -114,6 +122,7 @@ class Cluster:
 
     def _start_control_plane(self):
         self.etcd = Daemon("etcd", f"--data-dir={STATE}/etcd", "--log-level=warn")
+        self.etcd.start()
         self.api_server = Daemon(
             "kube-apiserver",
             f"--etcd-servers={ETCD}",
@@ -131,7 +140,7 @@ class Cluster:
             "--enable-aggregator-routing",
             "--kubelet-preferred-address-types=InternalIP",
         )
-        self.wait_for_api()
+        self.start_api_server()
         common = (f"--kubeconfig={KUBECONFIG}", "--leader-elect=false", "--secure-port=0")
         self.controllers = Daemon(
             "kube-controller-manager",
@@ -140,11 +149,18 @@ class Cluster:
             f"--controllers={CONTROLLERS}",
         )
         self.scheduler = Daemon("kube-scheduler", *common)
+        self.controllers.start()
+        self.scheduler.start()
 
     def _start_node(self):
         (STATE / "containerd.toml").write_text(CONTAINERD_CONFIG)
+        container = json.loads(run("ctr", "oci", "spec").stdout)
+        container["mounts"] += images.shared_mounts()
+        del container["process"]["rlimits"]
+        _write_json(STATE / "container.json", container)
         _write_json(STATE / "cni/pods.conflist", CNI_CONFIG)
         self.containerd = Daemon("containerd", f"--config={STATE}/containerd.toml")
+        self.containerd.start()
         eventually(Path(CONTAINERD).exists, "containerd")
         images.build_and_load()
         self.kubelet = Daemon(
@@ -155,6 +171,7 @@ class Cluster:
             f"--node-ip={NODE_IP}",
             "--v=2",
         )
+        self.start_kubelet()
         eventually(
             lambda: run("kubectl", "wait", "--for=condition=Ready", f"node/{NODE}"), "the node"
         )

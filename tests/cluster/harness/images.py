@@ -1,7 +1,8 @@
 """The images of the test cluster. Nothing is pulled.
 
 A stand-in for `python:slim` is put together from this machine's Python, and the
-project's real Dockerfile is built on top of it.
+project's real Dockerfile is built on top of it. The stand-in for vLLM's image has real
+vLLM and a real model, which are too large to copy: it holds links into two mounts.
 """
 
 import re
@@ -10,11 +11,16 @@ import sys
 import sysconfig
 from pathlib import Path
 
+from ema_cli.lab.model import demo_model_folder
+from ema_cli.lab.vllm_name import add_vllm_name
 from tests.cluster.harness.shell import ROOT, STATE, run
 
 BASE = "localhost/python:test"
 EMA_REPOSITORY, EMA_TAG = "localhost/ema", "test"
 EMA = f"{EMA_REPOSITORY}:{EMA_TAG}"
+# The names in examples/vllm-cpu.yaml, so that it can be applied as it is.
+VLLM = "docker.io/vllm/vllm-openai-cpu:v0.32.0"
+MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 
 PYTHON = f"python{sys.version_info.major}.{sys.version_info.minor}"
 PROGRAMS = ("sh", "sleep", "cat", "ls", "rm", "env", "uname", "lscpu")
@@ -30,6 +36,16 @@ def build_and_load():
     )
     _load(BASE)
     _load(EMA)
+    _build_vllm()
+
+
+def shared_mounts():
+    """For every container. They are on no path, and only the vLLM image links to them."""
+    sources = {"/mnt/packages": sysconfig.get_path("purelib"), "/mnt/model": demo_model_folder()}
+    return [
+        {"type": "bind", "source": str(source), "destination": target, "options": ["rbind", "ro"]}
+        for target, source in sources.items()
+    ]
 
 
 def derive(base, name, folder, *settings):
@@ -73,6 +89,25 @@ def _build_base():
         *("--env=PIP_NO_INDEX=1", "--env=PIP_FIND_LINKS=/wheels", container),
     )
     _buildah("commit", "--rm", container, BASE)
+
+
+def _build_vllm():
+    root = STATE / "vllm"
+    packages = root / "usr/local/lib" / PYTHON / "site-packages"
+    packages.mkdir(parents=True)
+    for path in Path(sysconfig.get_path("purelib")).iterdir():
+        if "ema_kv" not in path.name:
+            (packages / path.name).symlink_to(f"/mnt/packages/{path.name}")
+    add_vllm_name(packages)
+    (root / "work" / MODEL).parent.mkdir(parents=True)
+    (root / "work" / MODEL).symlink_to("/mnt/model")
+    shutil.copy(ROOT / "tests/cluster/toy_engine.py", root / "work")
+    offline = (
+        "HF_HUB_OFFLINE=1 VLLM_NO_USAGE_STATS=1 VLLM_HOST_IP=127.0.0.1 GLOO_SOCKET_IFNAME=lo"
+    ).split()
+    serve = '["python", "-m", "vllm.entrypoints.cli.main", "serve"]'
+    settings = ["--workingdir=/work", f"--entrypoint={serve}", "--cmd="]
+    derive(BASE, VLLM, root, *settings, *(f"--env={variable}" for variable in offline))
 
 
 def _copy(source, target):

@@ -54,7 +54,6 @@ class Daemon:
     def __init__(self, name, *arguments):
         self.name = name
         self._command = [str(TOOLS / name) if (TOOLS / name).exists() else name, *arguments]
-        self.start()
 
     def start(self):
         with (LOGS / f"{self.name}.log").open("a") as log:

@@ -1,0 +1,67 @@
+"""Runs the node's broker."""
+
+import argparse
+import asyncio
+from contextlib import aclosing
+from pathlib import Path
+
+import prometheus_client
+from aiohttp import web
+
+from ema_api import service
+from ema_api.client import Client, Credentials
+from ema_api.names import Backend
+from ema_api.watch import run_watches
+from ema_deviceplugin.broker import Broker, host_route
+from ema_deviceplugin.gpus import NodeGpus
+from ema_deviceplugin.sidecar.metrics import MemberMetrics
+from ema_deviceplugin.sidecar.node import Node
+
+
+async def run_broker(broker: Broker) -> None:
+    try:
+        await asyncio.to_thread(broker.run)
+    finally:
+        broker.stop()
+
+
+def application(node: Node) -> web.Application:
+    registry = prometheus_client.CollectorRegistry()
+    registry.register(MemberMetrics(node.engines))
+
+    async def metrics(_: web.Request) -> web.Response:
+        headers = {"Content-Type": prometheus_client.CONTENT_TYPE_LATEST}
+        return web.Response(body=prometheus_client.generate_latest(registry), headers=headers)
+
+    app = service.probes(node.has_listed.is_set)
+    app.router.add_get("/metrics", metrics)
+    return app
+
+
+async def serve(name: str, state: Path, backend: Backend, port: int) -> None:
+    gpus = NodeGpus() if backend is Backend.CUDA else None
+    client = Client(Credentials.of_pod(), "ema-broker")
+    node = Node(name, state, gpus.route if gpus else host_route, client)
+    async with aclosing(client), service.serving(application(node), port):
+        await service.run_together(
+            run_broker(node.broker),
+            run_watches(client.credentials, [node.watch()]),
+            node.keep_listing(),
+            node.keep_admitting(),
+            node.keep_reporting(),
+            *([gpus.keep_current()] if gpus else []),
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--port", type=int, required=True)
+    parser.add_argument("--backend", type=Backend, required=True)
+    parser.add_argument("--node", required=True)
+    parser.add_argument("--state", type=Path, required=True)
+    args = parser.parse_args()
+    service.main(serve(args.node, args.state, args.backend, args.port))
+
+
+if __name__ == "__main__":
+    main()

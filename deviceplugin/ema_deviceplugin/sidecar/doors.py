@@ -1,0 +1,77 @@
+"""Keeps the broker listening in each member's folder, as that member and for its slice."""
+
+import logging
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from ema_api.names import SOCKET_FILE, Json
+from ema_deviceplugin.broker import Broker, Door
+from ema_deviceplugin.folders import Owner, read_owner
+
+logger = logging.getLogger(__name__)
+
+
+def slice_id(binding: Json) -> str:
+    """Slices of one name in two namespaces are two slices."""
+    return f"{binding['metadata']['namespace']}/{binding['spec']['slice']}"
+
+
+class Doors:
+    """Reaches each folder through a descriptor that it holds open.
+
+    The plugin may replace a folder at any moment. By path, a socket that stands for the last
+    owner could land in the next owner's folder.
+    """
+
+    def __init__(self, broker: Broker, root: Path) -> None:
+        self._broker = broker
+        self._root = root
+        self._descriptors: dict[int, int] = {}  # by inode
+        self._doors: dict[int, Door] = {}
+
+    def update(self, bindings: Sequence[Json]) -> None:
+        slices = {
+            (binding["metadata"]["namespace"], member["name"]): slice_id(binding)
+            for binding in bindings
+            for member in binding["spec"]["members"]
+        }
+        present = self._open_folders()
+        for inode, descriptor in list(self._descriptors.items()):
+            folder = Path(f"/proc/self/fd/{descriptor}")
+            owner = read_owner(folder) if inode in present else None
+            self._set_door(inode, _door(folder, owner, slices) if owner else None)
+            if inode not in present:
+                os.close(self._descriptors.pop(inode))
+
+    def _open_folders(self) -> set[int]:
+        present = set()
+        for path in self._root.iterdir():
+            with suppress(FileNotFoundError, NotADirectoryError):
+                descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+                present.add(inode := os.fstat(descriptor).st_ino)
+                if self._descriptors.setdefault(inode, descriptor) != descriptor:
+                    os.close(descriptor)
+        return present
+
+    def _set_door(self, inode: int, door: Door | None) -> None:
+        if door == self._doors.get(inode):
+            return
+        if old := self._doors.pop(inode, None):
+            self._broker.close_door(old)
+        if door is not None:
+            try:
+                # A member may run as any user. Only its own container has the folder.
+                self._broker.open_door(door, mode=0o666)
+                self._doors[inode] = door
+            except OSError as error:
+                logger.warning("Cannot listen for %s: %s", door.name, error.strerror)
+
+
+def _door(folder: Path, owner: Owner, slices: dict[tuple[str, str], str]) -> Door:
+    # A pod in no binding is answered too, as the only member of a slice that does not exist.
+    # That is how it learns to return its loans, even if it was dropped while we were down.
+    alone = f"for pod {owner.pod} of {owner.namespace}"
+    name = slices.get((owner.namespace, owner.pod), alone)
+    return Door(folder / SOCKET_FILE, name, owner.pod, owner.gpu)

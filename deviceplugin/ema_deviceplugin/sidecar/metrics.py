@@ -1,0 +1,51 @@
+"""The members' figures, for Prometheus."""
+
+from collections.abc import Callable, Iterable, Iterator
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from ema_node.peers.protocol import Status
+
+_LABELS = ("namespace", "slice", "pod")
+# A metric's name, the field of Status behind it, and its meaning.
+_GAUGES = (
+    ("ema_own_bytes", "own_bytes", "The member's own KV cache."),
+    ("ema_used_bytes", "used_bytes", "KV blocks in use, own and borrowed."),
+    ("ema_lent_bytes", "lent_bytes", "Own memory that peers hold."),
+    ("ema_borrowed_bytes", "borrowed_bytes", "Peers' memory that the member holds."),
+    ("ema_window_bytes", "window_bytes", "Memory that borrowed blocks stream through."),
+)
+_COUNTERS = (
+    ("ema_step_seconds", "step_s", "Time spent in steps."),
+    ("ema_stall_seconds", "stall_s", "Time that steps waited for copies, from samples."),
+    ("ema_fetched_bytes", "fetched_bytes", "Bytes read from peers."),
+    ("ema_written_bytes", "written_bytes", "Bytes written back to peers."),
+    ("ema_reclaims", "reclaims", "Recalls that borrowers answered in full."),
+    ("ema_reclaim_seconds", "reclaim_s", "Time spent waiting for those answers."),
+    ("ema_recall_preemptions", "recall_preemptions", "Requests preempted to answer a recall."),
+)
+
+# The statuses of each pod's engines, by its labels. A pod normally has one.
+Engines = dict[tuple[str, str, str], list[Status]]
+
+
+class MemberMetrics(Collector):
+    def __init__(self, read: Callable[[], Engines]) -> None:
+        self._read = read
+
+    def collect(self) -> Iterable[Metric]:
+        return list(_families(self._read()))
+
+
+def _families(engines: Engines) -> Iterator[Metric]:
+    peers = GaugeMetricFamily("ema_peers", "Members that it is paired with.", labels=_LABELS)
+    for labels, statuses in engines.items():
+        peers.add_metric(labels, sum(len(status.peers) for status in statuses))
+    yield peers
+    for kind, rows in ((GaugeMetricFamily, _GAUGES), (CounterMetricFamily, _COUNTERS)):
+        for name, field, meaning in rows:
+            family = kind(name, meaning, labels=_LABELS)
+            for labels, statuses in engines.items():
+                family.add_metric(labels, sum(getattr(status, field) for status in statuses))
+            yield family

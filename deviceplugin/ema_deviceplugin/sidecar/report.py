@@ -1,0 +1,106 @@
+"""Turns what the engines say into a binding's status. No I/O."""
+
+from collections.abc import Sequence
+
+from ema_api.names import Json, Reason
+from ema_api.status import clip, condition, loan_totals
+from ema_deviceplugin.broker import NO_SLICE, Router
+from ema_node.peers.protocol import Join
+from ema_node.slices.spec import Role
+
+_FIGURES = ("lentBytes", "borrowedBytes", "lent", "borrowed")
+# Engines report their own figures. With this bound, no sum of them overflows an int64.
+_MAX_BYTES = 2**44
+
+
+def binding_status(binding: Json, joins: Sequence[Join], route: Router, now: float) -> Json:
+    pairs = _working_pairs(joins)
+    is_draining = "drainingSince" in binding["spec"]
+    members = []
+    for wanted in binding["spec"]["members"]:
+        name = wanted["name"]
+        engines = [join for join in joins if join.name == name]
+        member = {
+            "name": name,
+            "uid": wanted["uid"],
+            "peers": sum(name in pair for pair in pairs),
+            "lentBytes": min(sum(join.status.lent_bytes for join in engines), _MAX_BYTES),
+            "borrowedBytes": min(sum(join.status.borrowed_bytes for join in engines), _MAX_BYTES),
+            "overdue": Role(wanted["role"]).borrows and _is_overdue(name, engines, joins),
+        }
+        if engines and engines[0].device:
+            member["gpu"] = engines[0].device
+        if not member["peers"]:
+            reason, message = _cause(engines, joins, route, is_draining)
+            member |= {"reason": reason.value, "message": clip(message)}
+        members.append(member)
+
+    if is_draining:
+        ready = False, Reason.DRAINING.value, "the slice is gone, and members return their loans"
+    elif pairs:
+        ready = True, "Sharing", "at least one pair has formed"
+    else:
+        ready = False, "NoPairs", "status.members gives each member's cause"
+    return {
+        "observedGeneration": binding["metadata"]["generation"],
+        "members": members,
+        "pairs": len(pairs),
+        **loan_totals(members),
+        "conditions": [condition(binding, "Ready", *ready, now)],
+    }
+
+
+def without_figures(status: Json) -> Json:
+    """The part of a status that does not change with every loan."""
+    rest = {key: value for key, value in status.items() if key not in _FIGURES}
+    if "members" in rest:
+        rest["members"] = [without_figures(member) for member in rest["members"]]
+    return rest
+
+
+def _working_pairs(joins: Sequence[Join]) -> set[frozenset[str]]:
+    """Pairs of pods in which one has lent to the other, or could borrow from it."""
+    lenders = {join.id for join in joins if join.role.lends}
+    return {
+        frozenset((join.name, peer.name))
+        for join in joins
+        for peer in join.status.peers
+        if peer.name != join.name
+        if peer.lent_bytes or (join.role.borrows and peer.id in lenders and not peer.problem)
+    }
+
+
+def _is_overdue(name: str, engines: Sequence[Join], joins: Sequence[Join]) -> bool:
+    """A frozen borrower cannot rejoin a restarted broker, so it may be known by name alone."""
+    return any(
+        peer.overdue and peer.name == name and (not engines or peer.id in {e.id for e in engines})
+        for join in joins
+        for peer in join.status.peers
+    )
+
+
+def _cause(
+    engines: Sequence[Join], joins: Sequence[Join], route: Router, is_draining: bool
+) -> tuple[Reason, str]:
+    if is_draining:
+        return Reason.DRAINING, "the slice is gone"
+    if not engines:
+        return Reason.NOT_ATTACHED, "no engine in the pod has reached the broker"
+    engine = engines[0]
+    if engine.status.reason and not engine.status.reason.startswith(NO_SLICE):
+        return Reason.UNSUPPORTED, engine.status.reason
+    for peer in engine.status.peers:
+        if peer.problem:
+            return Reason.NO_LINK, f"cannot borrow from {peer.name}: {peer.problem}"
+    routes = {
+        other.name: route(engine.device, other.device)
+        for other in joins
+        if other.name != engine.name
+        if not other.status.reason and other.role.can_share_with(engine.role)
+    }
+    if not routes:
+        return Reason.NO_PEER, "no other member on this node can share with it"
+    if all(isinstance(found, str) for found in routes.values()):
+        name = min(routes)
+        return Reason.NO_LINK, f"no link to {name}: {routes[name]}"
+    return Reason.STARTING, "it is being introduced to its peers"

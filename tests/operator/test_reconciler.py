@@ -1,0 +1,316 @@
+import asyncio
+import contextlib
+
+import pytest
+
+from ema_api.client import ApiError
+from ema_api.names import BINDINGS, MEMBER_LABEL, PEER_ACCESS, PODS, SKIPPED_ANNOTATION, SLICES
+from ema_api.schema import MAX_NOT_SHARING
+from ema_api.status import find_condition, format_time
+from ema_operator import reconciler
+from ema_operator.bindings import DRAIN_PATIENCE_S, binding_name
+from ema_operator.summary import GRACE_S
+from tests.operator.fake_api import FakeApi
+
+INSTALLATION = {"kind": "ClusterRole", "name": "ema-operator", "uid": "installation"}
+
+
+class World:
+    """A cluster, an operator and a clock."""
+
+    def __init__(self):
+        self.api, self.now = FakeApi(), 1_800_000_000
+        self.restart_operator()
+
+    def restart_operator(self):
+        self.operator = reconciler.Reconciler(self.api, ["team"], INSTALLATION, lambda: self.now)
+
+    def add_slice(self, namespace="team", **spec):
+        self.api.put(SLICES, {"metadata": {"namespace": namespace, "name": "chat"}, "spec": spec})
+
+    def add_pod(self, name, node="node-1", namespace="team", phase="Running", **metadata):
+        is_injected = not metadata
+        limits = {PEER_ACCESS: "1"} if is_injected else {}
+        ready = {"type": "Ready", "status": "True", "lastTransitionTime": format_time(self.now)}
+        body = {
+            "metadata": {
+                "namespace": namespace,
+                "name": name,
+                "creationTimestamp": format_time(self.now),
+                **({"labels": {MEMBER_LABEL: "chat"}} if is_injected else metadata),
+            },
+            "spec": {"nodeName": node, "containers": [{"resources": {"limits": limits}}]},
+            "status": {"phase": phase, "conditions": [ready]},
+        }
+        return self.api.put(PODS, body)["metadata"]["uid"]
+
+    def binding(self, node="node-1"):
+        return self.api.objects.get((BINDINGS, "team", binding_name("chat", node)))
+
+    def report(self, node="node-1", pairs=1, lent=0, extra=(), **fields_by_pod):
+        """Play the node's broker."""
+        body = self.binding(node)
+        members = [
+            member | {"peers": pairs} | fields_by_pod.get(member["name"], {})
+            for member in body["spec"]["members"]
+        ]
+        status = {
+            "observedGeneration": body["metadata"]["generation"],
+            "members": [*members, *extra],
+            "pairs": pairs,
+            "lentBytes": lent,
+            "borrowedBytes": lent,
+        }
+        self.api.put(BINDINGS, body | {"status": status})
+
+    def step(self):
+        async def one_pass():
+            await self.operator.view.list_again(self.api, ["team"])
+            for key in list(self.operator.view.groups):
+                await self.operator.reconcile(key)
+
+        asyncio.run(one_pass())
+
+    def settle(self):
+        for _ in range(3):
+            self.step()
+
+    @property
+    def status(self):
+        return self.api.all(SLICES)[0]["status"]
+
+    def condition(self, kind):
+        found = find_condition({"status": self.status}, kind)
+        return found["status"], found["reason"]
+
+    def members(self, node="node-1"):
+        return [member["name"] for member in self.binding(node)["spec"]["members"]]
+
+    def pods(self):
+        return [pod["metadata"]["name"] for pod in self.api.all(PODS)]
+
+
+@pytest.fixture
+def world():
+    return World()
+
+
+@pytest.fixture
+def paired(world):
+    world.add_slice()
+    world.add_pod("a")
+    world.add_pod("b")
+    world.settle()
+    world.report(lent=2**20)
+    world.settle()
+    return world
+
+
+def test_each_node_gets_one_binding_of_its_scheduled_unfinished_members(world):
+    world.add_slice(maxExpansion=3)
+    for name, node in [("b", "node-1"), ("a", "node-1"), ("c", "node-2"), ("waiting", None)]:
+        world.add_pod(name, node)
+    world.add_pod("done", phase="Failed")
+    world.add_pod("stranger", namespace="other")
+    world.settle()
+    assert (world.members("node-1"), world.members("node-2")) == (["a", "b"], ["c"])
+    assert world.binding()["spec"]["settings"] == {"maxExpansion": 3}
+    assert (world.status["members"], world.status["nodes"]) == (4, 2)
+
+
+def test_pods_may_come_before_their_slice(world):
+    world.add_pod("a")
+    world.settle()
+    assert (world.binding(), world.api.events()) == (None, [])
+    world.now += GRACE_S
+    world.settle()
+    assert world.api.events() == [("a", "SliceNotFound")]
+    world.add_slice()
+    world.settle()
+    assert world.members() == ["a"]
+
+
+def test_status_sums_the_nodes(paired):
+    paired.add_pod("c", "node-2")
+    paired.add_pod("d", "node-2")
+    paired.settle()
+    paired.report("node-2", lent=2**19)
+    paired.settle()
+    status = paired.status
+    assert (status["sharing"], status["pairs"], status["lent"]) == (4, 2, "1.5 MiB")
+    assert paired.condition("Ready") == ("True", "Sharing")
+    assert paired.api.events() == [("chat", "Ready")]
+
+
+def test_nothing_is_written_while_nothing_changes_even_after_a_restart(paired):
+    paired.add_pod("missed", annotations={"ema.io/slice": "chat"})
+    paired.settle()
+    paired.api.writes.clear()
+    paired.now += 3600
+    paired.settle()
+    paired.restart_operator()
+    paired.settle()
+    assert paired.api.writes == []
+
+
+def test_changed_spec_reaches_the_bindings_and_is_acknowledged(paired):
+    paired.add_slice(prefetch="OnDemand")
+    paired.settle()
+    assert paired.binding()["spec"]["settings"] == {"prefetch": "OnDemand"}
+    assert {entry["observedGeneration"] for entry in paired.status["conditions"]} == {2}
+    assert ("chat", "SpecChanged") in paired.api.events()
+
+
+def test_binding_goes_with_its_last_member_though_no_watch_said_so(paired):
+    for name in "ab":
+        paired.api.remove(PODS, "team", name)
+    paired.settle()
+    assert paired.binding() is None
+    assert paired.condition("Ready") == ("False", "NoMembers")
+
+
+def test_slice_outside_the_allowed_namespaces_binds_nothing(world):
+    world.add_slice("guests")
+    world.add_pod("a", namespace="guests")
+    world.settle()
+    assert world.api.all(BINDINGS) == []
+    assert world.condition("Ready") == ("False", "NamespaceNotAllowed")
+
+
+@pytest.mark.parametrize(
+    ("metadata", "cause"),
+    [
+        ({"annotations": {"ema.io/slice": "chat"}}, "could not call the webhook"),
+        (
+            {"labels": {MEMBER_LABEL: "chat"}, "annotations": {SKIPPED_ANNOTATION: "two GPUs"}},
+            "two GPUs",
+        ),
+    ],
+)
+def test_uninjected_pod_is_no_member_and_gets_one_event(paired, metadata, cause):
+    paired.add_pod("c", **metadata)
+    paired.settle()
+    assert paired.members() == ["a", "b"]
+    assert cause in paired.status["notSharing"][0]["message"]
+    assert paired.api.events().count(("c", "NotInjected")) == 1
+    assert paired.condition("Degraded") == ("True", "NotInjected")
+
+
+def test_ready_pod_that_never_attaches_turns_from_starting_into_a_fault(world):
+    world.add_slice()
+    world.add_pod("a")
+    world.add_pod("b", "node-2")
+    world.settle()
+    world.report(pairs=0, a={"reason": "NotAttached"})
+    world.settle()
+    assert (world.condition("Degraded"), world.api.events()) == (("False", "NoFault"), [])
+    world.now += GRACE_S
+    world.settle()
+    assert world.api.events() == [("a", "NotAttached"), ("b", "NoBroker")]
+
+
+def test_status_and_events_stay_bounded_when_many_pods_fail(world):
+    world.add_slice()
+    for number in range(100):
+        world.add_pod(f"pod-{number}", annotations={"ema.io/slice": "chat"})
+    world.step()
+    assert len(world.status["notSharing"]) == MAX_NOT_SHARING
+    assert len(world.api.events()) == reconciler.MAX_WARNINGS_PER_PASS
+
+
+def test_overdue_borrower_is_evicted_and_its_lender_is_not(paired):
+    paired.report(b={"overdue": True})
+    paired.settle()
+    assert paired.pods() == ["a"]
+    assert ("chat", "BorrowerEvicted") in paired.api.events()
+
+
+def test_overdue_borrower_stays_if_the_slice_says_wait(paired):
+    paired.report(b={"overdue": True})
+    paired.add_slice(reclaim={"onTimeout": "Wait"})
+    paired.settle()
+    assert paired.pods() == ["a", "b"]
+
+
+def test_successor_with_an_overdue_borrowers_name_is_not_evicted(paired):
+    paired.report(b={"overdue": True})
+    paired.api.remove(PODS, "team", "b")
+    paired.add_pod("b")
+    paired.settle()
+    assert paired.pods() == ["a", "b"]
+
+
+def test_broker_cannot_have_a_pod_of_another_node_evicted(paired):
+    uid = paired.add_pod("far", "node-2")
+    paired.report(extra=[{"name": "far", "uid": uid, "overdue": True}])
+    paired.settle()
+    assert "far" in paired.pods()
+
+
+def test_deleted_slice_keeps_its_binding_until_the_loans_are_back(paired):
+    paired.api.remove(SLICES, "team", "chat")
+    paired.settle()
+    assert "drainingSince" in paired.binding()["spec"]
+    paired.report(pairs=0, lent=4096)
+    paired.settle()
+    assert paired.binding() is not None
+    paired.report(pairs=0)
+    paired.settle()
+    assert (paired.binding(), paired.pods()) == (None, ["a", "b"])
+
+
+def test_borrower_that_holds_up_a_drain_is_evicted(paired):
+    paired.api.remove(SLICES, "team", "chat")
+    paired.settle()
+    paired.report(lent=4096, b={"overdue": True})
+    paired.settle()
+    assert paired.pods() == ["a"]
+
+
+def test_drain_ends_even_if_the_broker_never_reports(paired):
+    paired.api.remove(SLICES, "team", "chat")
+    paired.settle()
+    paired.now += 11 + DRAIN_PATIENCE_S
+    paired.settle()
+    assert paired.binding() is None
+
+
+def test_slice_made_again_during_its_drain_takes_the_binding_back(paired):
+    paired.api.remove(SLICES, "team", "chat")
+    paired.settle()
+    paired.add_slice()
+    paired.settle()
+    assert "drainingSince" not in paired.binding()["spec"]
+    owners = {owner["uid"] for owner in paired.binding()["metadata"]["ownerReferences"]}
+    assert owners == {"installation", paired.api.all(SLICES)[0]["metadata"]["uid"]}
+
+
+def test_one_failed_write_holds_up_no_other(world):
+    world.add_slice()
+    world.add_pod("a", "node-1")
+    world.add_pod("b", "node-2")
+    world.api.refused.add(binding_name("chat", "node-1"))
+    with pytest.raises(ApiError):
+        world.step()
+    assert world.members("node-2") == ["b"]
+
+
+def test_operator_writes_nothing_until_it_has_seen_the_whole_cluster(paired, monkeypatch):
+    async def unreachable(*_, **__):
+        raise ApiError("down")
+        yield
+
+    async def start_with_one_event():
+        paired.operator.view.bindings.observe(paired.binding())
+        task = asyncio.create_task(paired.operator.run())
+        for _ in range(100):
+            await asyncio.sleep(0)
+        task.cancel()
+        with contextlib.suppress(asyncio.CancelledError):
+            await task
+
+    paired.restart_operator()
+    paired.api.writes.clear()
+    monkeypatch.setattr(paired.api, "list", unreachable)
+    asyncio.run(start_with_one_event())
+    assert paired.api.writes == []
