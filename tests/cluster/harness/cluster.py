@@ -14,7 +14,7 @@ NODE = "node-1"
 NODE_IP, POD_NETWORK = "192.0.2.1", "192.0.2.0/24"
 API_IP, SERVICE_NETWORK = "198.51.100.1", "198.51.100.0/24"
 ETCD = "http://127.0.0.1:2379"
-CERT, KEY = STATE / "api.crt", STATE / "api.key"
+CERT, KEY, TOKEN = STATE / "api.crt", STATE / "api.key", STATE / "token"
 CONTAINERD = "/run/containerd/containerd.sock"
 CONTROLLERS = (
     "daemonset,deployment,replicaset,endpointslice,garbagecollector,namespace,"
@@ -79,7 +79,6 @@ class Cluster:
         shutil.rmtree(LOGS, ignore_errors=True)
         LOGS.mkdir(parents=True)
         (STATE / "cni").mkdir(parents=True)
-        self.token = secrets.token_hex()
         self._make_network()
         self._make_credentials()
         self._start_control_plane()
@@ -108,13 +107,14 @@ class Cluster:
             *("openssl", "req", "-x509", "-newkey", "rsa:2048", "-noenc", "-subj", "/CN=api"),
             *("-addext", f"subjectAltName=IP:{API_IP}", "-keyout", KEY, "-out", CERT),
         )
-        (STATE / "tokens.csv").write_text(f"{self.token},admin,admin,system:masters\n")
+        TOKEN.write_text(token := secrets.token_hex())
+        (STATE / "tokens.csv").write_text(f"{token},admin,admin,system:masters\n")
         server = {"server": f"https://{API_IP}", "certificate-authority": str(CERT)}
         kubeconfig = {
             "apiVersion": "v1",
             "kind": "Config",
             "clusters": [{"name": "test", "cluster": server}],
-            "users": [{"name": "admin", "user": {"token": self.token}}],
+            "users": [{"name": "admin", "user": {"token": token}}],
             "contexts": [{"name": "test", "context": {"cluster": "test", "user": "admin"}}],
             "current-context": "test",
         }
@@ -175,7 +175,7 @@ class Cluster:
         eventually(
             lambda: run("kubectl", "wait", "--for=condition=Ready", f"node/{NODE}"), "the node"
         )
-        # The controller that would lift this taint is off: the benchmark's nodes have no kubelet.
+        # Its controller is off, since it would evict pods while a test has the kubelet down.
         run("kubectl", "taint", "node", NODE, "node.kubernetes.io/not-ready-")
 
 

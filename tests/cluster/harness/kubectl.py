@@ -128,11 +128,15 @@ def wait_for_event(name, reason):
     return eventually(lambda: get("events", selector), f"a {reason} Event on {name}")[0]
 
 
-def signal_container(body, container, signal):
-    """From outside, as the kernel or an administrator would."""
+def container_id(body, container):
     statuses = body["status"]["containerStatuses"]
     found = next(status["containerID"] for status in statuses if status["name"] == container)
-    run("ctr", "-n", "k8s.io", "tasks", "kill", "--signal", signal, found.rpartition("/")[2])
+    return found.rpartition("/")[2]
+
+
+def signal_container(body, container, signal):
+    """From outside, as the kernel or an administrator would."""
+    run("ctr", "-n", "k8s.io", "tasks", "kill", "--signal", signal, container_id(body, container))
 
 
 def write_counts():
