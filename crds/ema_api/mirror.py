@@ -50,7 +50,8 @@ class Mirror(Generic[Item]):
 
     async def replace(self, listing: AsyncIterable[Json]) -> None:
         """Match a full listing, except where the watch has spoken since it began."""
-        self._seen_while_listing = seen = set()
+        seen: set[str] = set()
+        self._seen_while_listing = seen
         missing = set(self._entries)
         try:
             async for body in listing:

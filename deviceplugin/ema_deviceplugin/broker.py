@@ -25,6 +25,7 @@ from ema_node.slices.spec import OnTimeout, SliceSpec, parse_spec
 logger = logging.getLogger(__name__)
 
 MAX_MEMBERS = 64  # of one slice on one node
+NO_SLICE = "there is no MemorySlice"
 _MAX_CONNECTIONS_PER_DOOR = 2 * MAX_MEMBERS
 _JOIN_TIMEOUT_S = 10.0
 # Long enough for both to report the pair, and keeps one that always fails from spinning.
@@ -148,7 +149,7 @@ class Broker:
 
     def _welcome(self, seat: Seat) -> None:
         if (found := self._specs.get(seat.door.slice)) is None:
-            seat.channel.send(Welcome(None, f"there is no MemorySlice {seat.door.slice}"))
+            seat.channel.send(Welcome(None, f"{NO_SLICE} {seat.door.slice}"))
         else:
             seat.channel.send(Welcome(found[1]))
 

@@ -111,7 +111,10 @@ def test_member_of_a_restricted_namespace_passes_its_level_and_runs():
             "seccompProfile": {"type": "RuntimeDefault"},
         }
         resources = {"limits": {"cpu": "500m", "memory": "200Mi"}}
-        config = {"metadata": {"name": "env", "namespace": "team-b"}, "data": {"PYTHONPATH": "/app"}}
+        config = {
+            "metadata": {"name": "env", "namespace": "team-b"},
+            "data": {"PYTHONPATH": "/app"},
+        }
         apply(
             {"apiVersion": "v1", "kind": "ConfigMap", **config},
             pod(

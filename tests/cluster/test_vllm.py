@@ -84,7 +84,7 @@ def test_install_share_upgrade_and_remove_with_no_wrong_or_failed_request(releas
 
             certificate = get("secret", "ema-webhook")["data"]
             resources = {"resources": {"requests": {"cpu": "30m"}}}
-            upgrade = {part: resources for part in ("operator", "webhook", "node")}
+            upgrade = dict.fromkeys(("operator", "webhook", "node"), resources)
             helm_install(values=VALUES | upgrade)
             assert get("secret", "ema-webhook")["data"] == certificate
 

@@ -112,7 +112,9 @@ async def serve(
     for method, function in methods.items():
         asked, answered = _types(method)
         streams = isasyncgenfunction(function)
-        wrap = grpc.unary_stream_rpc_method_handler if streams else grpc.unary_unary_rpc_method_handler
+        wrap = (
+            grpc.unary_stream_rpc_method_handler if streams else grpc.unary_unary_rpc_method_handler
+        )
         handlers[method] = wrap(function, asked.FromString, answered.SerializeToString)
     server = grpc.aio.server(handlers=[grpc.method_handlers_generic_handler(service, handlers)])
     socket.unlink(missing_ok=True)

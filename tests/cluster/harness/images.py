@@ -102,9 +102,12 @@ def _build_vllm():
     (root / "work" / MODEL).parent.mkdir(parents=True)
     (root / "work" / MODEL).symlink_to("/mnt/model")
     shutil.copy(ROOT / "tests/cluster/toy_engine.py", root / "work")
-    offline = (
-        "HF_HUB_OFFLINE=1 VLLM_NO_USAGE_STATS=1 VLLM_HOST_IP=127.0.0.1 GLOO_SOCKET_IFNAME=lo"
-    ).split()
+    offline = [
+        "HF_HUB_OFFLINE=1",
+        "VLLM_NO_USAGE_STATS=1",
+        "VLLM_HOST_IP=127.0.0.1",
+        "GLOO_SOCKET_IFNAME=lo",
+    ]
     serve = '["python", "-m", "vllm.entrypoints.cli.main", "serve"]'
     settings = ["--workingdir=/work", f"--entrypoint={serve}", "--cmd="]
     derive(BASE, VLLM, root, *settings, *(f"--env={variable}" for variable in offline))

@@ -190,9 +190,12 @@ def helm_install(*flags, values):
     command = ("helm", "upgrade", "--install", "ema", "charts/ema", "--wait", "--force-conflicts")
     run(*command, *flags, "--values=-", stdin=json.dumps(values))
     eventually(
-        lambda: "will not share" in dry_run(pod("probe", role="none")).stderr, "the webhook's answer"
+        lambda: "will not share" in dry_run(pod("probe", role="none")).stderr,
+        "the webhook's answer",
     )
     eventually(
-        lambda: get("node", "node-1")["status"]["allocatable"].get("ema.io/peer-access", "0") != "0",
+        lambda: (
+            get("node", "node-1")["status"]["allocatable"].get("ema.io/peer-access", "0") != "0"
+        ),
         "the device plugin's seats",
     )
