@@ -1,5 +1,6 @@
 """Each part of the control plane goes away while two engines share."""
 
+import base64
 import json
 import shutil
 import urllib.request
@@ -78,11 +79,16 @@ def kubelet_down(cluster):
 
 @contextmanager
 def api_server_down_and_history_compacted(cluster):
+    """A member vanishes meanwhile, in a way that no watch will ever report."""
+    apply(pod("vanishing"))
+    wait_for_reports("a", "b", "vanishing")
     cluster.api_server.kill()
     try:
         yield
-        revision = etcd("kv/put", key="dGVzdA==")["header"]["revision"]
-        etcd("kv/compaction", revision=revision)
+        key = base64.b64encode(b"/registry/pods/default/vanishing").decode()
+        deletion = etcd("kv/deleterange", key=key)
+        assert deletion["deleted"] == "1"
+        etcd("kv/compaction", revision=deletion["header"]["revision"])
     finally:
         cluster.start_api_server()
 
