@@ -31,5 +31,6 @@ def _leave_no_workloads(request, cluster):
         (LOGS / f"{request.node.originalname}.yaml").write_text(state)
         cluster.save_pod_logs()
     for namespace in ALLOWED:
-        for kinds in ("deployments,pods", "memoryslices,memoryslicebindings", "events"):
+        for kinds in ("deployments,replicasets", "pods", "memoryslices,memoryslicebindings"):
             kubectl("delete", kinds, "--all", "--now", "--namespace", namespace, check=False)
+        kubectl("delete", "--raw", f"/api/v1/namespaces/{namespace}/events")
