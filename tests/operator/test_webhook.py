@@ -122,6 +122,11 @@ def test_annotation_chooses_among_several_containers():
     assert "EMA_SOCKET" in env_of(admit(body)[0], 1)
 
 
+@pytest.mark.parametrize("args", [["-tp", "1"], ["--tensor_parallel_size=1"], ["-tp  '1' x"]])
+def test_parallel_size_of_one_is_no_obstacle(args):
+    assert admit(pod(container(args=args)))[1] == []
+
+
 def test_host_back_end_needs_no_gpu_and_hides_none():
     result, warnings = admit(pod(container(gpus=None)), replace(CONFIG, backend=Backend.HOST))
     assert warnings == []
@@ -140,6 +145,8 @@ def test_host_back_end_needs_no_gpu_and_hides_none():
         (pod(container(gpus="4")), "requests 4 of nvidia.com/gpu"),
         (pod(container(env=[{"name": "CUDA_VISIBLE_DEVICES", "value": "0"}])), "remove CUDA_VIS"),
         (pod(container(env=[{"name": "EMA_SOCKET", "value": "/x"}])), "sets EMA_SOCKET itself"),
+        (pod(container(args=["--tensor-parallel-size", "2"])), "--tensor-parallel-size must be 1"),
+        (pod(container(command=["sh", "-c", "vllm serve m -dp=$N"])), "-dp must be 1"),
         (pod(volumes=[{"name": LIBRARY}]), f"the name {LIBRARY} is taken"),
         (pod(container(volumeMounts=[{"mountPath": "/run/ema/"}])), "is in the way"),
         (pod(container(volumeMounts=[{"mountPath": "/opt", "readOnly": True}])), "is in the way"),

@@ -19,6 +19,9 @@ from ema_node.slices.spec import Role, parse_choice
 
 _ANNOTATIONS = (SLICE_ANNOTATION, ROLE_ANNOTATION, CONTAINER_ANNOTATION)
 _DNS_LABEL = "[a-z0-9]([-a-z0-9]*[a-z0-9])?"
+_PARALLEL_FLAG = re.compile(
+    r"(?<!\S)(-[tpd]p|--(?:tensor|pipeline|data)[-_]parallel[-_]size)[=\s]++(?!['\"]?1\b)"
+)
 
 
 class CannotShare(Exception):
@@ -118,6 +121,10 @@ def _check_gpu(container: Json, config: Config) -> None:
         is_set = variable.get("value") or variable.get("valueFrom")
         if variable["name"] == "CUDA_VISIBLE_DEVICES" and is_set:
             raise CannotShare(f"remove CUDA_VISIBLE_DEVICES from container {container['name']}")
+    # And vLLM would spread over them, where without EMA it would find too few.
+    words = [*(container.get("command") or []), *(container.get("args") or [])]
+    if flag := _PARALLEL_FLAG.search(" ".join(words)):
+        raise CannotShare(f"a member runs on one GPU, so {flag[1]} must be 1")
 
 
 def _num_gpus(container: Json, config: Config) -> str:
