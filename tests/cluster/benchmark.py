@@ -125,7 +125,7 @@ def measure(num_members):
     calls = {le: n - before.get(le, 0) for le, n in api_servers_webhook_histogram().items()}
 
     def all_bound():
-        return sum(len(body["spec"]["members"]) for body in get("msbindings")) == num_members
+        return sum(len(body["spec"]["members"]) for body in get("msbinding")) == num_members
 
     started, writes_at_start = time.monotonic(), write_counts()
     apply(memory_slice())
@@ -148,7 +148,7 @@ def measure(num_members):
 
     kubectl("delete", "memoryslice", "chat")
     kubectl("delete", "--raw", "/api/v1/namespaces/default/pods?gracePeriodSeconds=0")
-    eventually(lambda: not get("msbindings"), "the bindings to go")
+    eventually(lambda: not get("msbinding"), "the bindings to go")
     return {
         "members": num_members,
         "bind_s": round(bind_s, 1),
