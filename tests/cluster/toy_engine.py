@@ -6,6 +6,7 @@ all of its KV back in every step, and counts what has changed.
 
 import json
 import logging
+import os
 import threading
 import time
 from dataclasses import asdict
@@ -67,6 +68,7 @@ if __name__ == "__main__":
         block_tokens=BLOCK_TOKENS,
         block_shape=(BLOCK_TOKENS, 64),
         dtype=torch.int32,
+        device=os.environ.get("TOY_DEVICE", "cpu"),
     )
     threading.Thread(target=HTTPServer(("", 8000), Handler).serve_forever, daemon=True).start()
     running = {}

@@ -21,6 +21,7 @@ EMA = f"{EMA_REPOSITORY}:{EMA_TAG}"
 # The names in examples/vllm-cpu.yaml, so that it can be applied as it is.
 VLLM = "docker.io/vllm/vllm-openai-cpu:v0.32.0"
 MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
+GPU_FOLDER = STATE / "gpus"
 
 PYTHON = f"python{sys.version_info.major}.{sys.version_info.minor}"
 PROGRAMS = ("sh", "sleep", "cat", "ls", "rm", "env", "uname", "lscpu")
@@ -40,8 +41,13 @@ def build_and_load():
 
 
 def shared_mounts():
-    """For every container. They are on no path, and only the vLLM image links to them."""
-    sources = {"/mnt/packages": sysconfig.get_path("purelib"), "/mnt/model": demo_model_folder()}
+    """For every container. They are on no path, so only an image that points to them uses them."""
+    GPU_FOLDER.mkdir()
+    sources = {
+        "/mnt/packages": sysconfig.get_path("purelib"),
+        "/mnt/model": demo_model_folder(),
+        "/mnt/gpus": GPU_FOLDER,
+    }
     return [
         {"type": "bind", "source": str(source), "destination": target, "options": ["rbind", "ro"]}
         for target, source in sources.items()

@@ -20,7 +20,7 @@ def fetch(body, port, path):
 def toy_pod(name, **options):
     probe = {"tcpSocket": {"port": 8000}, "periodSeconds": 1}
     command = ["python", "toy_engine.py"]
-    return pod(name, image=images.VLLM, command=command, readinessProbe=probe, **options)
+    return pod(name, command=command, readinessProbe=probe, **({"image": images.VLLM} | options))
 
 
 class Toy:

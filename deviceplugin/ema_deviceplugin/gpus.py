@@ -1,0 +1,60 @@
+"""The node's GPUs, for programs that must answer at once even while NVML hangs on a sick one."""
+
+import asyncio
+import logging
+
+from ema_deviceplugin.broker import Route, host_route
+from ema_deviceplugin.topology import Topology, TopologyError, read_topology
+
+logger = logging.getLogger(__name__)
+
+_REREAD_S = 10.0
+
+
+class NodeGpus:
+    """With no NVML there are no links, so members start with their own GPU and serve unshared."""
+
+    def __init__(self) -> None:
+        self._topology = Topology()
+        self._trouble: str | None = None
+        self.refresh()
+
+    def refresh(self) -> None:
+        try:
+            topology, trouble = read_topology(), None
+        except TopologyError as error:
+            topology = Topology()
+            trouble = f"{error}, or set the chart's node.runtimeClassName"
+        if (topology, trouble) != (self._topology, self._trouble):
+            counts = len(topology.gpus), len(topology.links) // 2, len(topology.lost)
+            logger.info("%s", trouble or "GPUs: {}, linked pairs: {}, lost: {}".format(*counts))
+        self._topology, self._trouble = topology, trouble
+
+    async def keep_current(self) -> None:
+        """So that a lost GPU drops out, and a recovered one returns."""
+        while True:
+            await asyncio.sleep(_REREAD_S)
+            await asyncio.to_thread(self.refresh)
+
+    def route(self, first: str | None, second: str | None) -> Route | str:
+        if first is None or second is None:
+            return host_route(first, second)
+        return self._trouble or self._topology.route(first, second)
+
+    def linked_minors(self) -> dict[str, int]:
+        """By UUID, the device number of each GPU that can have a peer."""
+        topology = self._topology
+        return {gpu.uuid: gpu.minor for gpu in topology.gpus if topology.peers(gpu)}
+
+    def linked_to(self, uuid: str) -> list[str]:
+        return [second for first, second in self._topology.links if first == uuid]
+
+    def uuid_of(self, device_id: str) -> str:
+        """NVIDIA's plugin names a GPU `UUID`, or `UUID::n` if shared; GKE's names it `nvidiaN`."""
+        name = device_id.partition("::")[0].partition("/")[0]
+        if name.startswith(("GPU-", "MIG-")):
+            return name
+        for gpu in self._topology.gpus:
+            if name == f"nvidia{gpu.minor}" and not gpu.mig:
+                return gpu.uuid
+        raise ValueError(f"cannot tell which GPU the kubelet means by {device_id!r}")
