@@ -52,7 +52,14 @@ class Folders:
         if given_gpus is not None:
             _write(folder / _GIVEN_FILE, " ".join(given_gpus))
 
-    def assign(self, device_id: str, owner: Owner, linked_gpus: Sequence[str]) -> None:
+    def given_gpus(self, device_id: str) -> list[str] | None:
+        """Whose device nodes went with the folder. None if a reboot has lost the record."""
+        try:
+            return (self.root / device_id / _GIVEN_FILE).read_text().split()
+        except FileNotFoundError:
+            return None
+
+    def assign(self, device_id: str, owner: Owner, visible_gpus: Sequence[str]) -> None:
         folder = self.root / device_id
         # A reboot empties the root, and the kubelet then reuses its answer to Allocate.
         if not folder.exists() or read_owner(folder) not in (None, owner):
@@ -62,12 +69,8 @@ class Folders:
             former = read_owner(other) if other != folder else None
             if former and (former.namespace, former.pod) == (owner.namespace, owner.pod):
                 self.renew(other.name)
-        if owner.gpu is not None:
-            # CUDA stops reading the list at the first GPU whose device node is missing.
-            if (folder / _GIVEN_FILE).exists():
-                given = (folder / _GIVEN_FILE).read_text().split()
-                linked_gpus = [gpu for gpu in linked_gpus if gpu in given]
-            _write(folder / DEVICES_FILE, ",".join([owner.gpu, *linked_gpus]))
+        if visible_gpus:
+            _write(folder / DEVICES_FILE, ",".join(visible_gpus))
         _write(folder / _OWNER_FILE, json.dumps(asdict(owner)))
 
 

@@ -49,7 +49,7 @@ class NodeGpus:
     def linked_to(self, uuid: str) -> list[str]:
         return [second for first, second in self._topology.links if first == uuid]
 
-    def uuid_of(self, device_id: str) -> str:
+    def uuid_of(self, device_id: str) -> str | None:
         """NVIDIA's plugin names a GPU `UUID`, or `UUID::n` if shared; GKE's names it `nvidiaN`."""
         name = device_id.partition("::")[0].partition("/")[0]
         if name.startswith(("GPU-", "MIG-")):
@@ -57,4 +57,4 @@ class NodeGpus:
         for gpu in self._topology.gpus:
             if name == f"nvidia{gpu.minor}" and not gpu.mig:
                 return gpu.uuid
-        raise ValueError(f"cannot tell which GPU the kubelet means by {device_id!r}")
+        return None

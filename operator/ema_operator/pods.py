@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 from ema_api.names import (
     MEMBER_LABEL,
-    ROLE_ANNOTATION,
     SKIPPED_ANNOTATION,
     SLICE_ANNOTATION,
     Json,
 )
 from ema_api.status import find_condition, parse_time
+from ema_node.peers.settings import ROLE_VARIABLE
 from ema_node.slices.spec import Role, parse_choice
 from ema_operator.webhook.inject import requests_peer_access
 
@@ -47,9 +47,6 @@ def read_pod(body: Json) -> Pod | None:
     name = metadata.get("labels", {}).get(MEMBER_LABEL) or annotations.get(SLICE_ANNOTATION)
     if name is None or body.get("status", {}).get("phase") in ("Succeeded", "Failed"):
         return None
-    role = Role.BOTH
-    with contextlib.suppress(ValueError):
-        role = parse_choice(Role, annotations.get(ROLE_ANNOTATION))
     ready = find_condition(body, "Ready")
     ready_at = ready.get("lastTransitionTime") if ready.get("status") == "True" else None
     cause = annotations.get(SKIPPED_ANNOTATION, _WEBHOOK_MISSED)
@@ -58,10 +55,20 @@ def read_pod(body: Json) -> Pod | None:
         name=metadata["name"],
         uid=metadata["uid"],
         slice=name,
-        role=role,
+        role=_role(spec),
         node=spec.get("nodeName"),
         not_injected=None if requests_peer_access(spec) else cause,
         created_at=parse_time(metadata["creationTimestamp"]),
         ready_at=parse_time(ready_at) if ready_at else None,
         grace_s=metadata.get("deletionGracePeriodSeconds"),
     )
+
+
+def _role(spec: Json) -> Role:
+    """What the engine was told. The annotation can be edited after that."""
+    for container in spec.get("containers", ()):
+        for variable in container.get("env", ()):
+            if variable["name"] == ROLE_VARIABLE:
+                with contextlib.suppress(ValueError):
+                    return parse_choice(Role, variable.get("value"))
+    return Role.BOTH

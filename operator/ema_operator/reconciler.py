@@ -136,11 +136,17 @@ class Reconciler:
         if len(news) > MAX_WARNINGS_PER_PASS:
             self._mark_stale(key)
         for name in news[:MAX_WARNINGS_PER_PASS]:
-            await self._record([events.not_sharing(faults[name], self._clock())])
-            warned.add(name)
+            if await self._record([events.not_sharing(faults[name], self._clock())]):
+                warned.add(name)
 
-    async def _record(self, bodies: Iterable[Json]) -> None:
-        await _write_all([self._client.create(EVENTS, body) for body in bodies])
+    async def _record(self, bodies: Iterable[Json]) -> bool:
+        """A namespace may refuse Events, by quota, and that must not slow its evictions."""
+        try:
+            await _write_all([self._client.create(EVENTS, body) for body in bodies])
+        except ApiError as error:
+            log.warning("Cannot record an Event: %s", error)
+            return False
+        return True
 
 
 async def _write_all(writes: Iterable[Awaitable[object]]) -> None:

@@ -20,6 +20,7 @@ enter() {
     done < <(hierarchies)
     [ ${#groups[@]} != 0 ] || groups=("/sys/fs/cgroup/ema-test-$$")
     trap 'find "${groups[@]}" -depth -type d -delete' EXIT
+    trap : INT TERM # outlive the command, or its cgroups could not be removed
     mkdir "${groups[@]}"
     (
         for group in "${groups[@]}"; do

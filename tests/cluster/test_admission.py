@@ -8,7 +8,7 @@ import yaml
 
 from ema_api.names import PEER_ACCESS
 from ema_node.slices.spec import SliceSpec, SpecError, parse_spec
-from tests.cluster.harness.cluster import CERT
+from tests.cluster.harness.cluster import CERT, self_signed
 from tests.cluster.harness.kubectl import (
     SYSTEM,
     apply,
@@ -199,3 +199,12 @@ def test_pod_that_met_a_bad_certificate_runs_and_gets_an_event_that_names_the_ca
     ready_pods("app=missed", 1)
     assert "certificate" in wait_for_event("missed", "NotInjected")["message"]
     assert wait_for_slice(members=1)["notSharing"][0]["reason"] == "NotInjected"
+
+
+def test_webhook_can_use_a_certificate_of_the_users_own(release, tmp_path):
+    cert, key = tmp_path / "cert", tmp_path / "key"
+    self_signed(cert, key, f"DNS:ema-webhook.{SYSTEM}.svc")
+    kubectl("create", "secret", "tls", "mine", "-n", SYSTEM, f"--cert={cert}", f"--key={key}")
+    release.install(webhook={"tls": {"secretName": "mine", "caBundle": cert.read_text()}})
+    eventually(lambda: PEER_ACCESS in dry_run(pod("probe")).stdout, "a pod to be changed")
+    assert "ema-webhook" not in kubectl("get", "secrets", "-n", SYSTEM)

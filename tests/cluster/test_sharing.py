@@ -56,6 +56,7 @@ def test_frozen_borrower_is_evicted_and_its_lender_gets_everything_back():
     apply(memory_slice(reclaim={"timeout": "2s"}), toy_pod("a"), toy_pod("b", role="lend"))
     borrower, lender = Toy.named("a"), Toy.named("b")
     borrow(borrower, lender)
+    assert [m["role"] for m in get("memoryslicebindings")[0]["spec"]["members"]] == ["both", "lend"]
     signal_container(borrower.pod, "main", "SIGSTOP")
     lender.hold(OWN_SEQUENCES)
     lender.wait_for("held", OWN_SEQUENCES)

@@ -29,8 +29,7 @@ def test_every_plugins_name_for_a_gpu_leads_to_its_uuid(node, device_id):
 
 @pytest.mark.parametrize("device_id", ["1", "nvidia0", "nvidia4/gi1"])
 def test_a_name_that_could_be_another_gpu_is_never_guessed(node, device_id):
-    with pytest.raises(ValueError, match="cannot tell which GPU"):
-        node.uuid_of(device_id)
+    assert node.uuid_of(device_id) is None
 
 
 def test_without_nvml_a_pod_still_gets_its_own_gpu_and_links_return_with_it(node, monkeypatch):

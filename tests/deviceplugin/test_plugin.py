@@ -26,7 +26,7 @@ class LinkedGpus:
         return self.minors
 
     def uuid_of(self, device_id):
-        return device_id
+        return device_id if device_id.startswith("GPU-") else None
 
     def linked_to(self, gpu):
         return [other for other in self.minors if other != gpu]
@@ -145,6 +145,14 @@ def test_gpu_that_came_back_is_not_shown_to_a_pod_that_lacks_its_device_node(pla
     play(scene, gpus)
 
 
+def test_pod_on_a_node_with_no_links_starts_whatever_its_gpu_is_called(play):
+    async def scene(kubelet):
+        assert not (await kubelet.admit("a", ["member-0"], ["slot-3"])).devices
+        assert (await kubelet.pre_start("member-0") / DEVICES_FILE).read_text() == "0"
+
+    play(scene, LinkedGpus(0))
+
+
 def test_restarted_container_keeps_its_folder(play):
     async def scene(kubelet):
         await kubelet.admit("a", ["member-0"], [])
@@ -192,6 +200,7 @@ def test_seats_are_unhealthy_for_just_as_long_as_no_folder_can_be_made(play):
         (["member-0", "member-1"], ["GPU-0"], "member-0", "may request 1"),
         (["../elsewhere"], ["GPU-0"], "member-0", "is not a device"),
         (["member-0"], ["GPU-0", "GPU-1"], "member-0", "needs 1 nvidia.com/gpu, not 2"),
+        (["member-0"], ["slot-3"], "member-0", "cannot tell which GPU"),
         (["member-0"], ["GPU-0"], "member-5", "0 containers that hold member-5"),
     ],
 )

@@ -285,6 +285,18 @@ def test_slice_made_again_during_its_drain_takes_the_binding_back(paired):
     assert owners == {"installation", paired.api.all(SLICES)[0]["metadata"]["uid"]}
 
 
+def test_refused_event_fails_no_pass_and_is_tried_again(paired, monkeypatch):
+    async def over_quota(*_):
+        raise ApiError("exceeded quota", 403)
+
+    paired.add_pod("missed", annotations={"ema.io/slice": "chat"})
+    with monkeypatch.context() as patch:
+        patch.setattr(paired.api, "create", over_quota)
+        paired.settle()
+    paired.step()
+    assert ("missed", "NotInjected") in paired.api.events()
+
+
 def test_one_failed_write_holds_up_no_other(world):
     world.add_slice()
     world.add_pod("a", "node-1")

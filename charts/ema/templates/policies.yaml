@@ -18,8 +18,7 @@ spec:
   validations:
     - expression: >-
         !(object.spec.containers + object.spec.?initContainers.orValue([])).exists(container,
-          has(dyn(container).resources.limits)
-          && 'ema.io/peer-access' in dyn(container).resources.limits)
+          'ema.io/peer-access' in dyn(container).?resources.?limits.orValue({}))
       reason: Forbidden
       message: only the EMA chart's allowedNamespaces may request ema.io/peer-access
 ---
@@ -40,8 +39,7 @@ spec:
   validations:
     - expression: >-
         oldObject.spec.containers.exists(container,
-          has(dyn(container).resources.limits)
-          && 'ema.io/peer-access' in dyn(container).resources.limits)
+          'ema.io/peer-access' in dyn(container).?resources.?limits.orValue({}))
       reason: Forbidden
       message: the EMA operator may delete only members of a slice
 ---

@@ -71,14 +71,13 @@ class PeerAccess(DevicePlugin):
         """By now the kubelet knows both the pod and its own GPU."""
         device_id = _only_seat(device_ids)
         pod, container = await self._find_holder(device_id)
-        gpu, linked = None, []
+        gpu, visible = None, list[str]()
         if self._gpus is not None:
             held = _held(container, self._config.gpu_resource)
             if len(held) != 1:
                 raise ValueError(f"a member needs 1 {self._config.gpu_resource}, not {len(held)}")
-            gpu = self._gpus.uuid_of(held[0])
-            linked = self._gpus.linked_to(gpu)
-        self._folders.assign(device_id, Owner(pod.namespace, pod.name, gpu), linked)
+            gpu, visible = _gpus_for(held[0], self._gpus, self._folders.given_gpus(device_id))
+        self._folders.assign(device_id, Owner(pod.namespace, pod.name, gpu), visible)
         logger.info("%s is %s/%s, GPU %s", device_id, pod.namespace, pod.name, gpu or "none")
 
     async def _find_holder(self, device_id: str) -> tuple[Any, Any]:
@@ -102,6 +101,16 @@ class PeerAccess(DevicePlugin):
                 trouble = f"the kubelet lists {len(holders)} containers that hold {device_id}"
             await asyncio.sleep(POLL_S)
         raise ValueError(trouble)
+
+
+def _gpus_for(held: str, gpus: NodeGpus, given: list[str] | None) -> tuple[str, list[str]]:
+    """A container's own GPU, and its CUDA_VISIBLE_DEVICES."""
+    if (own := gpus.uuid_of(held)) is not None:
+        # CUDA stops reading the list at the first GPU whose device node is missing.
+        return own, [own, *(gpu for gpu in gpus.linked_to(own) if given is None or gpu in given)]
+    if given == []:
+        return held, ["0"]  # it has no other GPU to mistake for its own
+    raise ValueError(f"cannot tell which GPU the kubelet means by {held!r}")
 
 
 def _only_seat(device_ids: list[str]) -> str:

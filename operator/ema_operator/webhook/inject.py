@@ -1,6 +1,7 @@
 """The changes that make a pod a member. Its image and command stay as they are."""
 
 from ema_api.names import PEER_ACCESS, POD_FOLDER, SOCKET_FILE, Backend, Json
+from ema_node.peers.settings import NAME_VARIABLE, ROLE_VARIABLE, SOCKET_VARIABLE
 from ema_operator.webhook.intent import CannotShare, Config, Intent
 
 # Both the init container and the volume that it fills.
@@ -49,8 +50,8 @@ def _check_for_clashes(spec: Json, engine: Json) -> None:
         for folder in (f"{LIBRARY_FOLDER}/", f"{POD_FOLDER}/"):
             if path.startswith(folder) or (folder.startswith(path) and mount.get("readOnly")):
                 raise CannotShare(f"the mount at {mount['mountPath']} is in the way of {folder}")
-    if "EMA_SOCKET" in _names(engine, "env"):
-        raise CannotShare(f"container {engine['name']} sets EMA_SOCKET itself")
+    if SOCKET_VARIABLE in _names(engine, "env"):
+        raise CannotShare(f"container {engine['name']} sets {SOCKET_VARIABLE} itself")
 
 
 def _with_ema(engine: Json, intent: Intent, config: Config) -> Json:
@@ -58,9 +59,9 @@ def _with_ema(engine: Json, intent: Intent, config: Config) -> Json:
     for key in ("limits", "requests"):
         resources[key] = {**(resources.get(key) or {}), PEER_ACCESS: "1"}
     ours: list[Json] = [
-        {"name": "EMA_SOCKET", "value": f"{POD_FOLDER}/{SOCKET_FILE}"},
-        {"name": "EMA_ROLE", "value": intent.role.value},
-        {"name": "EMA_NAME", "valueFrom": {"fieldRef": {"fieldPath": "metadata.name"}}},
+        {"name": SOCKET_VARIABLE, "value": f"{POD_FOLDER}/{SOCKET_FILE}"},
+        {"name": ROLE_VARIABLE, "value": intent.role.value},
+        {"name": NAME_VARIABLE, "valueFrom": {"fieldRef": {"fieldPath": "metadata.name"}}},
     ]
     if config.backend is Backend.CUDA:
         # The device plugin sets this too, but envFrom would overrule it.

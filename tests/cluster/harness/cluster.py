@@ -103,10 +103,7 @@ class Cluster:
         run("ip", "address", "add", API_IP, "dev", "lo")
 
     def _make_credentials(self):
-        run(
-            *("openssl", "req", "-x509", "-newkey", "rsa:2048", "-noenc", "-subj", "/CN=api"),
-            *("-addext", f"subjectAltName=IP:{API_IP}", "-keyout", KEY, "-out", CERT),
-        )
+        self_signed(CERT, KEY, f"IP:{API_IP}")
         TOKEN.write_text(token := secrets.token_hex())
         (STATE / "tokens.csv").write_text(f"{token},admin,admin,system:masters\n")
         server = {"server": f"https://{API_IP}", "certificate-authority": str(CERT)}
@@ -177,6 +174,13 @@ class Cluster:
         )
         # Its controller is off, since it would evict pods while a test has the kubelet down.
         run("kubectl", "taint", "node", NODE, "node.kubernetes.io/not-ready-")
+
+
+def self_signed(cert, key, name):
+    run(
+        *("openssl", "req", "-x509", "-newkey", "rsa:2048", "-noenc", "-subj", "/CN=test"),
+        *("-addext", f"subjectAltName={name}", "-keyout", key, "-out", cert),
+    )
 
 
 def _write_json(path, content):
