@@ -30,6 +30,9 @@ operator:
 
 webhook:
   replicas: 2
+  # While no replica answers, Ignore starts annotated pods unshared, with an Event, and Fail
+  # makes them wait. Choose Fail if all replicas reboot with the members, as on a single node.
+  failurePolicy: Ignore
   # By default Helm makes a certificate and keeps it across upgrades. Tools that only run
   # `helm template` cannot keep it: give them a kubernetes.io/tls Secret and its CA, as PEM.
   tls:

@@ -95,7 +95,7 @@ async def review_times_ms():
 
 
 def api_servers_webhook_histogram():
-    pattern = r'webhook_admission_duration_seconds_bucket\{.*ema\.io.*CREATE.*le="(.+)"\} (\d+)'
+    pattern = r'webhook_admission_duration_seconds_bucket\{.*members\.ema\.io.*le="(.+)"\} (\d+)'
     found = re.findall(pattern, kubectl("get", "--raw=/metrics"))
     return {bound: int(count) for bound, count in found}
 

@@ -54,10 +54,16 @@ mount_cgroups() {
 }
 
 furnish() {
+    umask 022
     mount_cgroups
     for folder in /run /var/lib /var/log; do
         mount -t tmpfs tmpfs "$folder"
     done
+    if [ ! -e "$PWD/tests" ]; then # the checkout is under one of those
+        mkdir -p "$PWD"
+        mount --no-canonicalize --bind /proc/self/cwd "$PWD"
+        cd "$PWD"
+    fi
     # The kubelet insists on these machine-wide settings. Show it files that hold them.
     for setting in vm/overcommit_memory=1 vm/panic_on_oom=0 kernel/panic=10 \
         kernel/panic_on_oops=1 kernel/keys/root_maxkeys=1000000 \

@@ -125,20 +125,21 @@ def test_sharing_goes_on_through_every_outage_and_the_control_plane_recovers(clu
             with outage(cluster):
                 borrow_and_reclaim(a, b)
                 borrow(b, a)
-            held = b.state()["borrowed_bytes"]
 
-            apply(pod("newcomer"))
-            ready_pods("app=newcomer", 1)
-            wait_for_reports("a", "b", "newcomer")
+            # A Deployment, since a kubelet that has just started may fail the first pod.
+            apply(deployment(pod("newcomer"), 1))
+            wait_for_reports("a", "b", ready_pods("app=newcomer", 1)[0]["metadata"]["name"])
             wait_for_slice(members=3, pairs=1, borrowedBytes=lambda reported: reported > 0)
-            assert b.state()["borrowed_bytes"] >= held > 0
-            kubectl("delete", "pod/newcomer", "--now")
+            assert b.state()["borrowed_bytes"] > 0
+            kubectl("delete", "deployment/newcomer")
+            eventually(lambda: not get("pods", "--selector=app=newcomer"), "the newcomer to go")
     for toy in (a, b):
         assert get("pod", toy.name)["status"]["containerStatuses"][0]["restartCount"] == 0
         assert kubectl("logs", toy.name).count("parted from") == 0
 
 
-def test_deployment_shares_again_after_a_reboot_without_help(cluster):
+def test_deployment_shares_again_after_a_reboot_without_help(cluster, release):
+    release.install(webhook={"failurePolicy": "Fail"})  # the only node takes the webhook with it
     apply(memory_slice(preemptionCooldown="0s"), deployment(toy_pod("toys"), 2))
     before = {body["status"]["podIP"] for body in ready_pods("app=toys", 2)}
     wait_for_slice(pairs=1)

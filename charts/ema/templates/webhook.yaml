@@ -31,8 +31,7 @@ webhooks:
   - name: members.ema.io
     admissionReviewVersions: [v1]
     sideEffects: None
-    # With the webhook down a pod starts unshared, and the operator gives it an Event.
-    failurePolicy: Ignore
+    failurePolicy: {{ .Values.webhook.failurePolicy }}
     timeoutSeconds: 5
     # Another webhook may add the annotation after this one has run.
     reinvocationPolicy: IfNeeded
@@ -41,7 +40,21 @@ webhooks:
       caBundle: {{ $caBundle }}
     rules:
       - {apiGroups: [""], apiVersions: [v1], resources: [pods], operations: [CREATE]}
-      # These are never changed. They are read so that whoever applies them sees the warnings.
+    matchConditions:
+      - name: mentions-ema
+        expression: >-
+          object.metadata.?annotations.orValue({}).exists(key, key.startsWith('ema.io/'))
+          || 'ema.io/slice' in object.metadata.?labels.orValue({})
+  # These are never changed. They are read so that whoever applies them sees the warnings.
+  - name: warnings.ema.io
+    admissionReviewVersions: [v1]
+    sideEffects: None
+    failurePolicy: Ignore
+    timeoutSeconds: 2
+    clientConfig:
+      service: {name: ema-webhook, namespace: {{ .Release.Namespace | quote }}, path: /mutate}
+      caBundle: {{ $caBundle }}
+    rules:
       - apiGroups: [apps]
         apiVersions: [v1]
         resources: [deployments, statefulsets, daemonsets]
@@ -50,7 +63,7 @@ webhooks:
     matchConditions:
       - name: mentions-ema
         expression: >-
-          [object.metadata, object.?spec.?template.?metadata.orValue(object.metadata)].exists(m,
+          [object.metadata, object.spec.template.?metadata.orValue(object.metadata)].exists(m,
             m.?annotations.orValue({}).exists(key, key.startsWith('ema.io/'))
             || 'ema.io/slice' in m.?labels.orValue({}))
 ---

@@ -189,6 +189,9 @@ class Release:
 def helm_install(*flags, values):
     command = ("helm", "upgrade", "--install", "ema", "charts/ema", "--wait", "--force-conflicts")
     run(*command, *flags, "--values=-", stdin=json.dumps(values))
+    # Until an old webhook pod has ended, the API server may keep its connection to it.
+    ours = ("pods", "--all-namespaces", "--selector=app.kubernetes.io/name=ema")
+    eventually(lambda: all(map(is_ready, get(*ours))), "EMA's old pods to end")
     eventually(
         lambda: "will not share" in dry_run(pod("probe", role="none")).stderr,
         "the webhook's answer",
