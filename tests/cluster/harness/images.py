@@ -19,7 +19,7 @@ BASE = "localhost/python:test"
 EMA_REPOSITORY, EMA_TAG = "localhost/ema", "test"
 EMA = f"{EMA_REPOSITORY}:{EMA_TAG}"
 # The names in examples/vllm-cpu.yaml, so that it can be applied as it is.
-VLLM = "docker.io/vllm/vllm-openai-cpu:v0.32.0"
+VLLM = "vllm/vllm-openai-cpu:v0.32.0"
 MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 GPU_FOLDER = STATE / "gpus"
 
@@ -105,9 +105,9 @@ def _build_vllm():
         if "ema_kv" not in path.name:
             (packages / path.name).symlink_to(f"/mnt/packages/{path.name}")
     add_vllm_name(packages)
-    (root / "work" / MODEL).parent.mkdir(parents=True)
-    (root / "work" / MODEL).symlink_to("/mnt/model")
-    shutil.copy(ROOT / "tests/cluster/toy_engine.py", root / "work")
+    (root / "app" / MODEL).parent.mkdir(parents=True)
+    (root / "app" / MODEL).symlink_to("/mnt/model")
+    shutil.copy(ROOT / "tests/cluster/toy_engine.py", root / "app")
     offline = [
         "HF_HUB_OFFLINE=1",
         "VLLM_NO_USAGE_STATS=1",
@@ -115,7 +115,7 @@ def _build_vllm():
         "GLOO_SOCKET_IFNAME=lo",
     ]
     serve = '["python", "-m", "vllm.entrypoints.cli.main", "serve"]'
-    settings = ["--workingdir=/work", f"--entrypoint={serve}", "--cmd="]
+    settings = ["--workingdir=/app", f"--entrypoint={serve}", "--cmd="]
     derive(BASE, VLLM, root, *settings, *(f"--env={variable}" for variable in offline))
 
 
