@@ -21,6 +21,7 @@ bench-cluster: cluster-tools
 
 cluster-tools: tools $(READY) $(WHEELS)
 	tools/system.sh
+	tools/prometheus.sh
 	tools/build.sh etcd kube-apiserver kube-controller-manager kube-scheduler kubelet
 
 # The test cluster has no network, so its image is built from these.

@@ -64,3 +64,12 @@ node:
     - {key: nvidia.com/gpu, operator: Exists, effect: NoSchedule}
   # After a reboot the plugin has to start before the members can.
   priorityClassName: system-node-critical
+
+monitoring:
+  # These two need the Prometheus Operator's CRDs.
+  podMonitor: false
+  alerts: false
+  # A ConfigMap with the label that Grafana's sidecar looks for.
+  dashboard: false
+  # For all three, such as the `release` label by which a Prometheus selects its own.
+  labels: {}

@@ -42,7 +42,7 @@ def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
 
 
-def add_device(parser: argparse.ArgumentParser, default: str) -> None:
+def add_device(parser: argparse._ActionsContainer, default: str) -> None:
     parser.add_argument(
         "--device",
         type=str.lower,
@@ -52,7 +52,11 @@ def add_device(parser: argparse.ArgumentParser, default: str) -> None:
     )
 
 
-def add_socket(parser: argparse.ArgumentParser) -> None:
+def add_cluster(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument("--cluster", action="store_true", help="look at kubectl's current cluster")
+
+
+def add_socket(parser: argparse._ActionsContainer) -> None:
     parser.add_argument(
         "--socket",
         metavar="PATH",

@@ -1,9 +1,9 @@
-"""Show what each engine on this machine owns, lends and borrows."""
+"""Show what each engine owns, lends and borrows, on this machine or across a cluster."""
 
 import argparse
 import json
 import time
-from collections.abc import Iterable
+from collections.abc import Sequence
 from pathlib import Path
 
 from rich.console import Console, Group
@@ -11,88 +11,100 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from ema_cli.arguments import add_json, add_socket, socket_path
+from ema_cli import cluster
+from ema_cli.arguments import add_cluster, add_json, add_socket, socket_path
 from ema_cli.errors import Failure
+from ema_deviceplugin.overview import Overview, overview
 from ema_node.peers.broker_client import list_members
 from ema_node.peers.channel import Closed
-from ema_node.peers.protocol import Join, Status
+from ema_node.peers.protocol import Join
 from ema_node.slices.messages import ProtocolError
 from ema_node.slices.quantity import format_bytes
 
-_REFRESH_S = 0.5
-_BAR_CELLS = 12  # for own memory; borrowed memory extends it
-_SIZES = ("own_bytes", "used_bytes", "lent_bytes", "borrowed_bytes", "window_bytes")
-LEGEND = Text.assemble(
-    ("█ in use", "green"), "  ░ free  ", ("▒ lent", "yellow"), "  ", ("▓ borrowed", "cyan")
+_REFRESH_S = 1.0
+_BAR_CELLS = 8  # for own memory; borrowed memory extends it
+_LEGEND = Text.assemble(
+    ("█ in use", "green"),
+    "  ░ free  ",
+    ("▒ lent", "yellow"),
+    "  ",
+    ("▓ borrowed", "cyan"),
+    ("   link, stall: shares of step time", "dim"),
 )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_socket(parser)
+    where = parser.add_mutually_exclusive_group()
+    add_socket(where)
+    add_cluster(where)
     add_json(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    socket, console = socket_path(arguments), Console()
-    members = read_members(socket)
+    def read() -> tuple[list[Overview], list[str]]:
+        if arguments.cluster:
+            return cluster.read_members()
+        return [overview(member) for member in read_members(socket_path(arguments))], []
+
+    console = Console()
+    members, notes = read()
     if arguments.json:
-        print(json.dumps({"members": [_as_json(member) for member in members]}, indent=2))
+        print(json.dumps({"members": members, "problems": notes}, indent=2))
     elif not console.is_terminal:
-        console.print(render(members))
+        console.print(render(members, notes=notes))
     else:
-        with Live(render(members), console=console, auto_refresh=False) as live:
+        with Live(render(members, notes=notes), console=console, auto_refresh=False) as live:
             while True:
                 time.sleep(_REFRESH_S)
-                live.update(render(read_members(socket)), refresh=True)
+                try:
+                    earlier, (members, notes) = members, read()
+                    live.update(render(members, earlier, notes), refresh=True)
+                except Failure as error:  # as while the broker restarts
+                    live.update(Text(str(error)), refresh=True)
 
 
 def read_members(socket: Path) -> list[Join]:
     try:
-        return sorted(list_members(str(socket)), key=lambda member: member.name)
+        return list_members(str(socket))
     except (OSError, Closed, ProtocolError) as error:
         raise Failure(f"no broker answers at {socket} ({error}); start `ema broker`") from None
 
 
-def render(members: list[Join]) -> Group:
-    table = Table(box=None, pad_edge=False)
-    table.add_column("engine")
+def render(
+    members: Sequence[Overview], earlier: Sequence[Overview] = (), notes: Sequence[str] = ()
+) -> Group:
+    """Link use and stalls are since `earlier`, or else since each engine started."""
+    before = {member["name"]: member for member in earlier}
+    table = Table(box=None, pad_edge=False, collapse_padding=True)
+    table.add_column("engine", overflow="fold")
     table.add_column("KV cache", min_width=2 * _BAR_CELLS, no_wrap=True)
-    for heading in ("own", "in use", "lent", "borrowed"):
+    for heading in ("own", "lent", "borrowed", "link", "stall", "reclaims"):
         table.add_column(heading, justify="right", no_wrap=True)
-    for member in members:
-        sizes = (format_bytes(getattr(member.status, size)) for size in _SIZES[:4])
-        table.add_row(Text(member.name), _bar(member.status), *sizes)
-    notes = [Text(f"{member.name}: {note}") for member in members for note in _problems(member)]
-    return Group(table, LEGEND if members else Text("No engine has joined."), *notes)
+    lines = list(notes)
+    for member in sorted(members, key=lambda member: (member.get("node", ""), member["name"])):
+        sizes = (format_bytes(member[f"{size}_bytes"]) for size in ("own", "lent", "borrowed"))
+        shares = (
+            _share(member, before.get(member["name"], {}), key) for key in ("link_s", "stall_s")
+        )
+        table.add_row(Text(member["name"]), _bar(member), *sizes, *shares, str(member["reclaims"]))
+        lines += [f"{member['name']}: {problem}" for problem in member["problems"]]
+    return Group(table, _LEGEND if members else Text("No engine has joined."), *map(Text, lines))
 
 
-def _bar(status: Status) -> Text:
-    cell_bytes = max(1, status.own_bytes) / _BAR_CELLS
-    lent = round(status.lent_bytes / cell_bytes)
-    used = min(_BAR_CELLS - lent, round(status.used_bytes / cell_bytes))
+def _share(member: Overview, before: Overview, key: str) -> str:
+    step_s = member["step_s"] - before.get("step_s", 0)
+    return f"{(member[key] - before.get(key, 0)) / step_s:.0%}" if step_s > 0 else "-"
+
+
+def _bar(member: Overview) -> Text:
+    cell_bytes = max(1, member["own_bytes"]) / _BAR_CELLS
+    used, lent, borrowed = (
+        round(member[f"{x}_bytes"] / cell_bytes) for x in ("used", "lent", "borrowed")
+    )
+    used = min(used, _BAR_CELLS - lent)
     return Text.assemble(
         ("█" * used, "green"),
         "░" * (_BAR_CELLS - used - lent),
         ("▒" * lent, "yellow"),
-        ("▓" * round(status.borrowed_bytes / cell_bytes), "cyan"),
+        ("▓" * borrowed, "cyan"),
     )
-
-
-def _problems(member: Join) -> Iterable[str]:
-    if member.status.reason:
-        yield f"serving unshared: {member.status.reason}"
-    for peer in member.status.peers:
-        if peer.problem:
-            yield f"not borrowing from {peer.name}: {peer.problem}"
-        if peer.overdue:
-            yield f"{peer.name} has not returned memory in time"
-
-
-def _as_json(member: Join) -> dict[str, object]:
-    return {
-        "name": member.name,
-        "role": member.role,
-        **{size: getattr(member.status, size) for size in _SIZES},
-        "peers": [peer.name for peer in member.status.peers],
-        "problems": list(_problems(member)),
-    }

@@ -48,7 +48,7 @@ class Agent:
             raise ProtocolError("the memory side did not describe its cache")
         self._memory = memory
         self._loop = Loop()
-        self._meter = Meter()
+        self.meter = Meter()
         self._reason: str | None = None
         self._failed = False
         self.lock = self._loop.lock
@@ -91,12 +91,12 @@ class Agent:
 
     def step_finished(self, plan: Plan, seconds: float) -> None:
         with self.lock:
-            self.member.step_finished(self._meter.record_step(plan, seconds))
+            self.member.step_finished(self.meter.record_step(self.member, plan, seconds))
 
     def status(self) -> Status:
         with self.lock:
             pairs = list(self._pairs.by_number.values())
-            return build_status(self.member, pairs, self._meter, self._reason)
+            return build_status(self.member, pairs, self.meter, self._reason)
 
     def close(self) -> None:
         """Leave the slice. Lenders get their memory back once the memory side closes too."""
@@ -158,7 +158,7 @@ class Agent:
             case Attached() | AttachFailed():
                 self._pairs.on_attach_result(message)
             case Stalled():
-                self._meter.record_stall_sample(message.seconds)
+                self.meter.record_stall_sample(message.seconds)
 
     def _fail(self, reason: str) -> None:
         self._failed = True

@@ -112,10 +112,12 @@ class Status:
     steps: int = 0
     step_s: float = 0.0
     stall_s: float = 0.0  # estimated from sampled steps
+    link_s: float = 0.0  # what the bytes below take at the measured bandwidth
     fetched_bytes: int = 0
     written_bytes: int = 0
     moved_bytes: int = 0
     recall_preemptions: int = 0
+    full_preemptions: int = 0  # by vLLM, because all the memory that it could use was in use
     reclaims: int = 0  # as a lender: recalls answered in full
     reclaim_s: float = 0.0
     reclaim_steps: tuple[int, ...] = ()  # as a borrower: recalls by steps taken to hand back

@@ -19,25 +19,35 @@ class Meter:
     def __init__(self) -> None:
         self._stall_samples_s: deque[float] = deque(maxlen=_STALL_SAMPLES)
         self._typical_stall_s = 0.0
-        self.step_s = self.stall_s = 0.0
-        self.fetched_layer_bytes = self.written_layer_bytes = 0
+        self.step_s = self.stall_s = self.link_s = 0.0
+        self.fetched_bytes = self.written_bytes = self.full_preemptions = 0
 
     def record_stall_sample(self, seconds: float) -> None:
         self._stall_samples_s.append(seconds)
         self._typical_stall_s = statistics.median(self._stall_samples_s)
 
-    def record_step(self, plan: Plan, seconds: float) -> float:
+    def record_step(self, member: Member, plan: Plan, seconds: float) -> float:
         """Return the step's compute time: what is left after waiting for copies."""
         self.step_s += seconds
         if not plan.streams:
             return seconds
-        if plan.fetches is not None:
-            self.fetched_layer_bytes += int(plan.fetches.num_bytes.sum())
-        if plan.write_backs is not None:
-            self.written_layer_bytes += int(plan.write_backs.num_bytes.sum())
+        fetched, written = (
+            0 if runs is None else int(runs.num_bytes.sum()) * member.pool.geometry.num_layers
+            for runs in (plan.fetches, plan.write_backs)
+        )
+        self.fetched_bytes += fetched
+        self.written_bytes += written
+        if bytes_per_s := _bandwidth_in_use(member):
+            self.link_s += (fetched + written) / bytes_per_s
         stall_s = min(self._typical_stall_s, seconds * _MOST_STALL_SHARE)
         self.stall_s += stall_s
         return seconds - stall_s
+
+
+def _bandwidth_in_use(member: Member) -> float:
+    lending = [slice_ for slice_ in member.borrower.slices.values() if slice_.loans]
+    switched = max((s.bytes_per_s for s in lending if s.peer.switched), default=0.0)
+    return switched + sum(s.bytes_per_s for s in lending if not s.peer.switched)
 
 
 def build_status(member: Member, pairs: list[Pair], meter: Meter, reason: str | None) -> Status:
@@ -54,10 +64,12 @@ def build_status(member: Member, pairs: list[Pair], meter: Meter, reason: str | 
         steps=member.context.num_finished_steps,
         step_s=meter.step_s,
         stall_s=meter.stall_s,
-        fetched_bytes=meter.fetched_layer_bytes * geometry.num_layers,
-        written_bytes=meter.written_layer_bytes * geometry.num_layers,
+        link_s=meter.link_s,
+        fetched_bytes=meter.fetched_bytes,
+        written_bytes=meter.written_bytes,
         moved_bytes=borrower.num_moved_blocks * geometry.block_bytes,
         recall_preemptions=borrower.num_preemptions,
+        full_preemptions=meter.full_preemptions,
         reclaims=ledger.num_reclaims,
         reclaim_s=ledger.reclaim_s,
         reclaim_steps=tuple(borrower.reclaim_steps),

@@ -108,6 +108,11 @@ class ElasticScheduler(Scheduler):  # type: ignore[misc]
         """vLLM asks before it preempts, and on a no lets the request wait for a later step."""
         return not self._must_not_preempt and bool(super()._request_blocks_can_be_freed(request))
 
+    def _preempt_request(self, *args: Any, **kwargs: Any) -> None:
+        """vLLM's own preemptions. Those for a recall bypass this, and are counted apart."""
+        self._agent.meter.full_preemptions += 1
+        super()._preempt_request(*args, **kwargs)
+
     def _free_request_blocks(self, request: Any) -> None:
         self._tables.pop(request.request_id, None)
         # Only a preemption is held back. Here the same question would defer a free for good.
@@ -161,6 +166,6 @@ class ElasticScheduler(Scheduler):  # type: ignore[misc]
 
     def _preempt_for_recall(self, request: Any) -> None:
         self.running.remove(request)
-        self._preempt_request(request, time.monotonic())
+        super()._preempt_request(request, time.monotonic())
         # It may resume in this very step, and the worker must then be sent its tokens again.
         self.prev_step_scheduled_req_ids.discard(request.request_id)

@@ -67,7 +67,10 @@ def test_a_second_broker_is_refused_but_a_killed_one_is_replaced(socket_path):
         assert second.returncode == 1
         assert "another broker" in second.stderr
     with running_broker(socket_path) as broker:
-        assert json.loads(ema("top", "--json", "--socket", socket_path).stdout) == {"members": []}
+        assert json.loads(ema("top", "--json", "--socket", socket_path).stdout) == {
+            "members": [],
+            "problems": [],
+        }
         broker.send_signal(signal.SIGTERM)
         assert broker.wait() == 0
     assert not socket_path.exists()

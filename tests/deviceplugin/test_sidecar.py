@@ -176,7 +176,7 @@ def test_state_is_written_at_once_and_bytes_only_now_and_then(site):
 def test_metrics_carry_the_kubelets_name_for_a_pod(site):
     tell(site.connect("member-0")[0], join('forged"} 1', fetched_bytes=5))
     registry = CollectorRegistry()
-    registry.register(MemberMetrics(site.node.engines))
+    registry.register(MemberMetrics(site.node.engines, site.node.reasons))
     labels = {"namespace": "team", "slice": "chat", "pod": "a"}
     assert registry.get_sample_value("ema_fetched_bytes_total", labels) == 5
 

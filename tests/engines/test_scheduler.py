@@ -172,6 +172,19 @@ def test_the_prefix_cache_can_be_reset_while_borrowing(pair):
     assert borrower.cached_tokens(requests[0]) == 0
 
 
+def test_preemptions_are_counted_by_cause(pair):
+    borrower, lender = pair
+    requests = borrower.overload()
+    borrower.step_until(lambda: borrower.agent.status().full_preemptions)
+    lender.submit(1, 2040, 2)
+    lender.step()
+    borrower.step_until(lambda: borrower.agent.status().recall_preemptions)
+    status = borrower.agent.status()
+    assert status.full_preemptions + status.recall_preemptions == sum(
+        r.num_preemptions for r in requests
+    )
+
+
 def test_a_paused_engine_does_not_hold_up_a_recall(pair):
     borrower, lender = pair
     borrower.overload()

@@ -12,9 +12,10 @@ from rich.padding import Padding
 from rich.text import Text
 
 from ema_cli.top import read_members, render
+from ema_deviceplugin.overview import Overview, overview
 from ema_node.slices.quantity import format_bytes
 
-_REFRESH_S = 0.25
+_REFRESH_S = 0.4
 _PLAIN_EVERY_S = 1.0
 
 
@@ -38,6 +39,7 @@ class Display:
 
     async def _follow(self, live: Live) -> None:
         printed_at, printed = 0.0, ""
+        shown: list[Overview] = []
         while True:
             members = read_members(self._socket)
             borrowed = (member.status.borrowed_bytes for member in members)
@@ -48,7 +50,8 @@ class Display:
                 for member in members
             )
             if self._console.is_terminal:
-                live.update(Padding(render(members), (1, 0, 0, 3)), refresh=True)
+                earlier, shown = shown, [overview(member) for member in members]
+                live.update(Padding(render(shown, earlier), (1, 0, 0, 0)), refresh=True)
             elif line != printed and time.monotonic() > printed_at + _PLAIN_EVERY_S:
                 printed_at, printed = time.monotonic(), line
                 self._console.print(Text(f"   {line}"), soft_wrap=True)

@@ -1,6 +1,7 @@
 """Check that this machine can share, then really lend, stream and reclaim between two processes.
 
-Run it in the engines' Python environment. Exits 1 if any check fails.
+Run it in the engines' Python environment. With --cluster it checks EMA's installation instead.
+Exits 1 if any check fails.
 """
 
 import argparse
@@ -8,7 +9,8 @@ import json
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 
-from ema_cli.arguments import add_device, add_json
+from ema_cli.arguments import add_cluster, add_device, add_json
+from ema_cli.doctor import cluster
 from ema_cli.doctor.exercise import exercise
 from ema_cli.doctor.helper import ask_helper
 from ema_cli.errors import Failure
@@ -23,13 +25,16 @@ class Check:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_device(parser, default="cuda")
+    where = parser.add_mutually_exclusive_group()
+    add_device(where, default="cuda")
+    add_cluster(where)
     add_json(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
     checks = []
-    for check in _on_gpus() if arguments.device == "cuda" else _on_the_host():
+    on_this_machine = _on_gpus if arguments.device == "cuda" else _on_the_host
+    for check in _on_a_cluster() if arguments.cluster else on_this_machine():
         checks.append(check)
         if not arguments.json:
             print(f"{check.status:8}{check.name:9}{check.detail}", flush=True)
@@ -50,6 +55,13 @@ def _on_gpus() -> Iterator[Check]:
 def _on_the_host() -> Iterator[Check]:
     yield _check("vllm", lambda: ask_helper("vllm"))
     yield _check("sharing", lambda: exercise("cpu", {}, {}))
+
+
+def _on_a_cluster() -> Iterator[Check]:
+    yield (reachable := _check("cluster", cluster.api_server))
+    yield (chart := _check("chart", cluster.chart, reachable))
+    for action in (cluster.operator, cluster.webhook, cluster.nodes, cluster.slices):
+        yield _check(action.__name__, action, chart)
 
 
 def _check(name: str, action: Callable[[], str], *needs: Check) -> Check:

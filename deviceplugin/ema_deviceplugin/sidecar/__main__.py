@@ -27,14 +27,18 @@ async def run_broker(broker: Broker) -> None:
 
 def application(node: Node) -> web.Application:
     registry = prometheus_client.CollectorRegistry()
-    registry.register(MemberMetrics(node.engines))
+    registry.register(MemberMetrics(node.engines, node.reasons))
 
     async def metrics(_: web.Request) -> web.Response:
         headers = {"Content-Type": prometheus_client.CONTENT_TYPE_LATEST}
         return web.Response(body=prometheus_client.generate_latest(registry), headers=headers)
 
+    async def members(_: web.Request) -> web.Response:
+        return web.json_response(node.overviews())
+
     app = service.probes(node.has_listed.is_set)
     app.router.add_get("/metrics", metrics)
+    app.router.add_get("/members", members)
     return app
 
 

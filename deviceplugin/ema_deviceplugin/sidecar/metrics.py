@@ -19,30 +19,47 @@ _GAUGES = (
 _COUNTERS = (
     ("ema_step_seconds", "step_s", "Time spent in steps."),
     ("ema_stall_seconds", "stall_s", "Time that steps waited for copies, from samples."),
+    ("ema_link_seconds", "link_s", "Time that copies took, at the measured bandwidth."),
     ("ema_fetched_bytes", "fetched_bytes", "Bytes read from peers."),
     ("ema_written_bytes", "written_bytes", "Bytes written back to peers."),
     ("ema_reclaims", "reclaims", "Recalls that borrowers answered in full."),
     ("ema_reclaim_seconds", "reclaim_s", "Time spent waiting for those answers."),
-    ("ema_recall_preemptions", "recall_preemptions", "Requests preempted to answer a recall."),
 )
 
-# The statuses of each pod's engines, by its labels. A pod normally has one.
-Engines = dict[tuple[str, str, str], list[Status]]
+Labels = tuple[str, str, str]
+# The statuses of each pod's engines. A pod normally has one.
+Engines = dict[Labels, list[Status]]
 
 
 class MemberMetrics(Collector):
-    def __init__(self, read: Callable[[], Engines]) -> None:
-        self._read = read
+    def __init__(
+        self, engines: Callable[[], Engines], reasons: Callable[[], dict[Labels, str]]
+    ) -> None:
+        self._engines = engines
+        self._reasons = reasons
 
     def collect(self) -> Iterable[Metric]:
-        return list(_families(self._read()))
+        meaning = "1 for a member with no peer, under the reason why."
+        idle = GaugeMetricFamily("ema_not_sharing", meaning, labels=(*_LABELS, "reason"))
+        for labels, reason in self._reasons().items():
+            idle.add_metric((*labels, reason), 1)
+        return [idle, *_families(self._engines())]
 
 
 def _families(engines: Engines) -> Iterator[Metric]:
     peers = GaugeMetricFamily("ema_peers", "Members that it is paired with.", labels=_LABELS)
+    overdue = GaugeMetricFamily("ema_overdue_peers", "Borrowers that are late.", labels=_LABELS)
+    preemptions = CounterMetricFamily(
+        "ema_preemptions",
+        "Requests preempted for a recall, or by a full cache.",
+        labels=(*_LABELS, "cause"),
+    )
     for labels, statuses in engines.items():
         peers.add_metric(labels, sum(len(status.peers) for status in statuses))
-    yield peers
+        overdue.add_metric(labels, sum(p.overdue for status in statuses for p in status.peers))
+        preemptions.add_metric((*labels, "recall"), sum(s.recall_preemptions for s in statuses))
+        preemptions.add_metric((*labels, "full"), sum(s.full_preemptions for s in statuses))
+    yield from (peers, overdue, preemptions)
     for kind, rows in ((GaugeMetricFamily, _GAUGES), (CounterMetricFamily, _COUNTERS)):
         for name, field, meaning in rows:
             family = kind(name, meaning, labels=_LABELS)

@@ -12,8 +12,9 @@ from ema_api.mirror import Mirror, trimmed
 from ema_api.names import BINDINGS, Json
 from ema_api.watch import Watch
 from ema_deviceplugin.broker import Broker, Router
+from ema_deviceplugin.overview import Overview, overview
 from ema_deviceplugin.sidecar.doors import Doors, slice_id
-from ema_deviceplugin.sidecar.metrics import Engines
+from ema_deviceplugin.sidecar.metrics import Engines, Labels
 from ema_deviceplugin.sidecar.report import binding_status, without_figures
 from ema_node.slices.spec import SpecError
 
@@ -56,9 +57,24 @@ class Node:
         found: Engines = {}
         for binding in self.bindings.items():
             for _, join in self.broker.members(slice_id(binding)):
-                labels = binding["metadata"]["namespace"], binding["spec"]["slice"], join.name
-                found.setdefault(labels, []).append(join.status)
+                found.setdefault(_labels(binding, join.name), []).append(join.status)
         return found
+
+    def reasons(self) -> dict[Labels, str]:
+        """Why members have no peer, as last reported."""
+        return {
+            _labels(binding, member["name"]): member["reason"]
+            for binding in self.bindings.items()
+            for member in binding["status"].get("members", ())
+            if "reason" in member
+        }
+
+    def overviews(self) -> list[Overview]:
+        return [
+            overview(join, prefix=f"{binding['metadata']['namespace']}/")
+            for binding in self.bindings.items()
+            for _, join in self.broker.members(slice_id(binding))
+        ]
 
     async def keep_listing(self) -> None:
         while True:
@@ -117,3 +133,7 @@ class Node:
                     self._written_at[uid] = now
                 except ApiError as error:
                     logger.warning("Cannot report on %s: %s", slice_id(binding), error)
+
+
+def _labels(binding: Json, pod: str) -> Labels:
+    return binding["metadata"]["namespace"], binding["spec"]["slice"], pod

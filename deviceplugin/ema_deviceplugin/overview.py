@@ -1,0 +1,31 @@
+"""A member as `ema top` shows it. The keys are those of `ema top --json`."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from ema_node.peers.protocol import Join, Status
+
+SIZES = ("own_bytes", "used_bytes", "lent_bytes", "borrowed_bytes", "window_bytes")
+_TOTALS = ("step_s", "stall_s", "link_s", "reclaims", "reclaim_s")
+
+Overview = dict[str, Any]
+
+
+def overview(member: Join, prefix: str = "") -> Overview:
+    return {
+        "name": prefix + member.name,
+        "role": member.role,
+        **{key: getattr(member.status, key) for key in (*SIZES, *_TOTALS)},
+        "peers": [prefix + peer.name for peer in member.status.peers],
+        "problems": list(_problems(member.status)),
+    }
+
+
+def _problems(status: Status) -> Iterator[str]:
+    if status.reason:
+        yield f"serving unshared: {status.reason}"
+    for peer in status.peers:
+        if peer.problem:
+            yield f"not borrowing from {peer.name}: {peer.problem}"
+        if peer.overdue:
+            yield f"{peer.name} has not returned memory in time"

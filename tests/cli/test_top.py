@@ -1,0 +1,43 @@
+import subprocess
+
+from rich.console import Console
+
+from ema_cli.top import render
+from ema_deviceplugin.overview import overview
+from ema_node.peers.protocol import Join, PeerStatus, Status
+from ema_node.slices.spec import Role
+from tests.cli.test_commands import EMA
+
+
+def member(name, **status):
+    return overview(Join(name, name, Role.BOTH, None, Status(own_bytes=8 << 30, **status)))
+
+
+def lines(*arguments):
+    console = Console(width=80, record=True)
+    console.print(render(*arguments))
+    return [" ".join(line.split()) for line in console.export_text().splitlines()]
+
+
+def test_a_row_shows_memory_and_the_latest_link_use_and_stalls():
+    now = member(
+        "busy", used_bytes=12 << 30, borrowed_bytes=4 << 30, step_s=20, link_s=5, stall_s=1
+    )
+    earlier = member("busy", step_s=10, link_s=0, stall_s=0.8)
+    assert lines([now], [earlier])[1] == "busy ████████▓▓▓▓ 8.0 GiB 0 B 4.0 GiB 50% 2% 0"
+
+
+def test_names_and_problems_are_shown_as_text():
+    late = PeerStatus("id", "[/red]", overdue=True)
+    shown = lines([member("[bold]x", lent_bytes=4 << 30, peers=(late,))])
+    assert shown[1].startswith("[bold]x ░░░░▒▒▒▒")
+    assert shown[-1] == "[bold]x: [/red] has not returned memory in time"
+
+
+def test_without_kubectl_the_cluster_commands_say_so():
+    for command in ("top", "doctor"):
+        result = subprocess.run(
+            [EMA, command, "--cluster"], env={"PATH": ""}, capture_output=True, text=True
+        )
+        assert result.returncode == 1
+        assert "kubectl is not on the PATH" in result.stdout + result.stderr

@@ -1,0 +1,117 @@
+"""What an on-call engineer looks at: `ema top`, `ema doctor`, alerts and the dashboard."""
+
+import json
+import sys
+import urllib.parse
+import urllib.request
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+import yaml
+
+from tests.cluster.harness.kubectl import apply, component, kubectl, memory_slice, wait_for_slice
+from tests.cluster.harness.shell import Daemon, eventually, run
+from tests.cluster.harness.toys import Toy, borrow, borrow_and_reclaim, toy_pod
+
+pytestmark = pytest.mark.usefixtures("ema")
+
+CHART = Path(__file__).parents[2] / "charts" / "ema"
+PROMETHEUS = "127.0.0.1:19090"
+
+
+def ema_json(*arguments):
+    command = [Path(sys.executable).with_name("ema"), *arguments, "--cluster", "--json"]
+    return json.loads(run(*command, check=False).stdout)
+
+
+def checks():
+    return {c["name"]: f"{c['status']}: {c['detail']}" for c in ema_json("doctor")["checks"]}
+
+
+def query(expression):
+    url = f"http://{PROMETHEUS}/api/v1/query?{urllib.parse.urlencode({'query': expression})}"
+    with suppress(OSError), urllib.request.urlopen(url, timeout=5) as response:
+        return json.load(response)["data"]["result"]
+
+
+def rendered_monitoring():
+    values = "monitoring.podMonitor=true,monitoring.alerts=true,monitoring.dashboard=true"
+    only = ["--show-only", "templates/monitoring.yaml", "--set", "monitoring.labels.release=x"]
+    text = run("helm", "template", "ema", CHART, "--set", values, *only).stdout
+    return {body["kind"]: body for body in yaml.safe_load_all(text) if body}
+
+
+def test_top_doctor_and_a_real_prometheus_see_a_loan(tmp_path):
+    monitoring = rendered_monitoring()
+    assert {body["metadata"]["labels"]["release"] for body in monitoring.values()} == {"x"}
+    broker, monitor = component("node"), monitoring["PodMonitor"]["spec"]
+    assert monitor["selector"]["matchLabels"].items() <= broker["metadata"]["labels"].items()
+    ports = {
+        p["name"]: p["containerPort"]
+        for c in broker["spec"]["containers"]
+        for p in c.get("ports", ())
+    }
+    target = f"{broker['status']['podIP']}:{ports[monitor['podMetricsEndpoints'][0]['port']]}"
+    scrape = {"job_name": "ema", "scrape_interval": "1s", "static_configs": [{"targets": [target]}]}
+    (tmp_path / "config").write_text(yaml.safe_dump({"scrape_configs": [scrape]}))
+    flags = [f"--config.file={tmp_path}/config", f"--storage.tsdb.path={tmp_path}/data"]
+    prometheus = Daemon("prometheus", *flags, f"--web.listen-address={PROMETHEUS}")
+    prometheus.start()
+    try:
+        apply(memory_slice(preemptionCooldown="0s"), memory_slice("solo"))
+        apply(toy_pod("a"), toy_pod("b"), toy_pod("c", slice_name="solo"))
+        a, b = Toy.named("a"), Toy.named("b")
+        borrow(a, b)
+        members = {member["name"]: member for member in ema_json("top")["members"]}
+        assert members["default/a"]["peers"] == ["default/b"]
+        assert members["default/a"]["borrowed_bytes"] > 0
+        assert ema_json("doctor")["ok"], checks()
+        borrow_and_reclaim(a, b)
+
+        dashboard = json.loads(monitoring["ConfigMap"]["data"]["ema.json"])
+        for panel in dashboard["panels"]:
+            expression = panel["targets"][0]["expr"].replace("$namespace", "default")
+            expression = expression.replace("$slice", ".*")
+            eventually(lambda expression=expression: query(expression), panel["title"])
+        for rule in monitoring["PrometheusRule"]["spec"]["groups"][0]["rules"]:
+            # Without its threshold and its choice of reasons, each must find these members.
+            series = rule["expr"].rsplit(" ", 2)[0].replace("NoLink", "NoPeer")
+            eventually(lambda series=series: query(series), rule["alert"])
+        assert query('ema_reclaims_total{pod="b"} > 0 and ema_reclaim_seconds_total > 0')
+        assert query('ema_link_seconds_total{pod="a"} > 0')
+    finally:
+        prometheus.kill()
+
+
+def test_each_alert_fires_on_its_fault_and_not_otherwise():
+    assert (
+        "SUCCESS"
+        in run("promtool", "test", "rules", Path(__file__).with_name("alerts_test.yaml")).stdout
+    )
+
+
+def test_doctor_names_a_webhook_that_is_ready_but_not_reached():
+    hook = "/webhooks/0/clientConfig/service/port"
+
+    def set_port(port):
+        patch = json.dumps([{"op": "replace", "path": hook, "value": port}])
+        kubectl(
+            "patch",
+            "mutatingwebhookconfiguration",
+            "ema",
+            "--type=json",
+            "-p",
+            patch,
+            "--field-manager=helm",
+        )
+
+    set_port(1)
+    try:
+        eventually(lambda: "do not get through" in checks()["webhook"], "the finding")
+        apply(memory_slice(), toy_pod("missed"))
+        wait_for_slice(notSharing=lambda found: "NotInjected" in str(found))
+        assert checks()["slices"].startswith("failed: default/missed: ")
+    finally:
+        set_port(443)
+    eventually(lambda: checks()["webhook"].startswith("ok"), "the webhook to be reached again")
