@@ -28,7 +28,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _summary(outcome: Outcome) -> str:
     gain = outcome.shared_tokens_per_s / outcome.alone_tokens_per_s
-    tokens = "the same" if outcome.tokens_identical else "DIFFERENT (see docs/troubleshooting.md)"
+    tokens = "the same" if outcome.tokens_identical else "DIFFERENT (see docs/operations.md)"
     return f"""
 Alone      {outcome.alone_tokens_per_s:5.0f} tokens/s
 Borrowing  {outcome.shared_tokens_per_s:5.0f} tokens/s, {gain:.2f}× as fast, \
