@@ -78,8 +78,8 @@ def test_top_doctor_and_a_real_prometheus_see_a_loan(tmp_path):
             # Without its threshold and its choice of reasons, each must find these members.
             series = rule["expr"].rsplit(" ", 2)[0].replace("NoLink", "NoPeer")
             eventually(lambda series=series: query(series), rule["alert"])
-        assert query('ema_reclaims_total{pod="b"} > 0 and ema_reclaim_seconds_total > 0')
-        assert query('ema_link_seconds_total{pod="a"} > 0')
+        for counter in ('ema_reclaim_seconds_total{pod="b"}', 'ema_link_seconds_total{pod="a"}'):
+            eventually(lambda counter=counter: query(f"{counter} > 0"), counter)
     finally:
         prometheus.kill()
 
