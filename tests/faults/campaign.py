@@ -58,6 +58,9 @@ class Campaign:
         except Hang as hang:
             say(f"hang: {hang}")
             self.problems["hangs"] += 1
+            for engine in self._node.engines:
+                with suppress(Hang, Silent):
+                    say(f"{engine.name}: {self._report(engine)}")
         except Silent as silent:
             say(f"{silent} died unprovoked:\n{traceback.format_exc()}")
             self.problems["crashes"] += 1
@@ -93,6 +96,10 @@ class Campaign:
         wait_for(self._node.broker_knows_all, "the broker, which can evict only its members")
         borrower = self._any_engine()
         self._spring(borrower, "mid-copy", signal.SIGSTOP)
+        # The blocks that it was copying may all have been moved into its own memory.
+        while not self._has_loans(borrower):
+            borrower.signal(signal.SIGCONT)
+            self._spring(borrower, "mid-copy", signal.SIGSTOP)
         for engine in self._others(borrower):
             engine.ask("top_up", 1.2)
         wait_for(lambda: not borrower.is_alive, "the stuck borrower to be evicted")
@@ -189,6 +196,11 @@ class Campaign:
         status, names = self._status(borrower), {lender.name for lender in lenders}
         lent = any(peer.borrowed_bytes for peer in status.peers if peer.name in names)
         return lent and status.used_bytes > status.own_bytes
+
+    def _has_loans(self, borrower):
+        time.sleep(0.1)  # for a release that it sent before it stopped
+        peers = [peer for lender in self._others(borrower) for peer in self._status(lender).peers]
+        return any(peer.lent_bytes for peer in peers if peer.name == borrower.name)
 
     def _num_unfinished(self):
         reports = map(self._report, self._node.engines)
