@@ -21,6 +21,7 @@ pytestmark = pytest.mark.vllm
 OWN_BLOCKS = 18
 LENDER_BLOCKS = 64
 V2 = {"VLLM_USE_V2_MODEL_RUNNER": "1", "TRITON_INTERPRET": "1"}
+FP8 = ("--kv-cache-dtype", "fp8") if torch.backends.cpu.get_cpu_capability() == "AVX512" else ()
 
 
 @dataclass
@@ -35,7 +36,7 @@ SET_UPS = {
     "v1-compiled-worker-apart": SetUp(
         ("--no-enforce-eager",), environment={"VLLM_ENABLE_V1_MULTIPROCESSING": "1"}
     ),
-    "v1-eager-async": SetUp(faults="async_scheduling"),
+    "v1-eager-async": SetUp(SetUp.vllm + FP8, faults="async_scheduling"),
     "v2-eager-async": SetUp(
         faults="async_scheduling quick_sampling", environment=V2, output_tokens=30
     ),

@@ -107,17 +107,42 @@ def test_a_link_too_slow_to_hide_anything_is_not_used_and_says_so(broker, join, 
     eventually(problem)
 
 
-def test_an_idle_borrower_lets_go_of_a_departed_lenders_memory(broker, join):
-    idle = join("idle", role="borrow")
-    alone = num_mappings()
-    with join("leaver") as leaver:
-        eventually(
-            lambda: (status := broker.status("idle")) and any(p.bytes_per_s for p in status.peers)
-        )
-        assert leaver.usage().peers == ("idle",)
-        both = num_mappings()
-    eventually(lambda: num_mappings() == both - SHAPE["num_layers"] > alone)
-    assert eventually(lambda: idle.usage().peers == ())
+LENDER = """
+import signal, sys, time
+from ema_node.peers.pairs import Pairs
+from tests.peers.test_sharing import *
+if sys.argv[2] == "at start":  # its memory is on its way to the borrower
+    introduce = Pairs.introduce
+    Pairs.introduce = lambda *args: (introduce(*args), signal.raise_signal(signal.SIGKILL))
+cache = ElasticKVCache(**SHAPE, dtype=torch.float32, socket=sys.argv[1], role="lend")
+time.sleep(600)
+"""
+
+
+@pytest.mark.parametrize("when", ["at start", "mid-loan", "beside an idle borrower"])
+def test_a_killed_lenders_memory_is_let_go(broker, join, when):
+    def held():
+        """Either a mapping or a descriptor would keep the memory alive."""
+        fds = [os.path.realpath(fd) for fd in Path("/proc/self/fd").iterdir()]
+        return num_mappings() + sum("memfd:ema-kv" in fd for fd in fds)
+
+    gc.collect()
+    borrower = join("borrower", role="borrow")
+    alone = held()
+    with subprocess.Popen([sys.executable, "-c", LENDER, broker.socket, when]) as lender:
+        try:
+            if when == "at start":
+                assert lender.wait(timeout=60) == -signal.SIGKILL
+                time.sleep(0.5)  # for the greeting to be read
+            else:
+                eventually(lambda: held() > alone, 60)
+            if when == "mid-loan":
+                overload(borrower)
+        finally:
+            lender.kill()
+    if when == "mid-loan":
+        assert eventually(borrower.rebalance) == ["excess"]
+    assert eventually(lambda: held() == alone and borrower.usage().peers == ())
 
 
 def test_closing_leaks_no_descriptor_thread_or_mapping(broker, socket_path):
@@ -207,8 +232,9 @@ class FakePeer:
         lambda peer: peer.socket.send(b'{"version": 2, "type": "Ask", "body": {}}'),
         lambda peer: peer.link.send(Release((0,))),
         lambda peer: peer.link.send(Hello(None)),
+        lambda peer: [peer.link.send(Ask(1)) for _ in range(5000)],
     ],
-    ids=["garbage", "oversized", "other version", "forged release", "out of turn"],
+    ids=["garbage", "oversized", "other version", "forged release", "out of turn", "flood of asks"],
 )
 def test_a_misbehaving_peer_costs_only_its_link_and_stays_fenced_until_it_lets_go(
     broker, join, offence
@@ -218,7 +244,7 @@ def test_a_misbehaving_peer_costs_only_its_link_and_stays_fenced_until_it_lets_g
         assert len(peer.borrow(2)) == 2
         offence(peer)
         with pytest.raises(Closed):
-            peer.expect(Grant, peer.link)
+            peer.expect(Introduce, peer.link)  # which never comes this way
         honest = join("honest")
         overload(honest)
         honest.close()
