@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ema_node.slices.geometry import Geometry
 from ema_node.slices.spec import Contribution, Role, SliceSpec
@@ -15,6 +15,8 @@ _AUTO_COPY_OVER_LATENCY = 4
 _AUTO_MIN_SLABS = 16  # with fewer, whole slabs are rarely free
 _HEADROOM_SHARE = 1 / 32
 _RECENT_STEPS = 16
+# The engine needs some of what its cache leaves free, for graphs and peaks in activations.
+WINDOW_SHARE_OF_SPARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -95,3 +97,14 @@ def plan_geometry(
         elastic_blocks=elastic,
         window_layers=min(num_layers, 2 * group_size) if elastic else 0,
     )
+
+
+def fit_window(geometry: Geometry, spare_bytes: int) -> Geometry:
+    """Allow only as many elastic blocks as the memory beside the cache has a window for."""
+    if not geometry.elastic_blocks:
+        return geometry
+    block_window_bytes = geometry.window_layers * geometry.page_bytes
+    affordable = int(spare_bytes * WINDOW_SHARE_OF_SPARE) // block_window_bytes
+    if affordable <= 0:
+        return replace(geometry, elastic_blocks=0, window_layers=0)
+    return replace(geometry, elastic_blocks=min(geometry.elastic_blocks, affordable))

@@ -1,14 +1,13 @@
 """Puts the memory side together. It lives in the process that runs the model."""
 
 import logging
-from dataclasses import replace
 
 from ema_node.memory.backend import Backend
 from ema_node.peers.channel import Channel, close_all
 from ema_node.peers.protocol import Ready
 from ema_node.slices.geometry import Geometry
 from ema_node.slices.quantity import format_bytes
-from ema_node.slices.sizing import Link, plan_geometry
+from ema_node.slices.sizing import WINDOW_SHARE_OF_SPARE, Link, fit_window, plan_geometry
 from ema_node.slices.spec import Role, SliceSpec
 from ema_node.streaming.keeper import Keeper
 from ema_node.streaming.lanes import Lanes
@@ -17,9 +16,6 @@ from ema_node.streaming.streamer import Streamer
 from ema_node.streaming.window import CacheMemory
 
 logger = logging.getLogger(__name__)
-
-# The engine needs some of what its cache leaves free, for graphs and peaks in activations.
-_WINDOW_SHARE_OF_SPARE = 0.5
 
 
 def allocate_cache(
@@ -46,19 +42,16 @@ def _fit_window(backend: Backend, geometry: Geometry) -> Geometry:
         return geometry
     rounding_bytes = (geometry.num_layers + geometry.window_layers) * backend.granularity
     spare_bytes = backend.free_bytes() - geometry.own_blocks * geometry.block_bytes - rounding_bytes
-    slot_bytes = int(spare_bytes * _WINDOW_SHARE_OF_SPARE) // geometry.window_layers
-    affordable = max(0, slot_bytes // geometry.page_bytes)
-    if affordable >= geometry.elastic_blocks:
-        return geometry
-    logger.warning(
-        "free memory leaves a window for only %d of %d borrowed blocks; to borrow more, "
-        "leave up to %s more of the device unused",
-        affordable,
-        geometry.elastic_blocks,
-        format_bytes(geometry.window_bytes / _WINDOW_SHARE_OF_SPARE),
-    )
-    window_layers = geometry.window_layers if affordable else 0
-    return replace(geometry, elastic_blocks=affordable, window_layers=window_layers)
+    fitted = fit_window(geometry, spare_bytes)
+    if fitted.elastic_blocks < geometry.elastic_blocks:
+        logger.warning(
+            "free memory leaves a window for only %d of %d borrowed blocks; to borrow more, "
+            "leave up to %s more of the device unused",
+            fitted.elastic_blocks,
+            geometry.elastic_blocks,
+            format_bytes(geometry.window_bytes / WINDOW_SHARE_OF_SPARE),
+        )
+    return fitted
 
 
 class MemorySide:

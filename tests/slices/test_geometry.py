@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from ema_node.slices.geometry import Shelf
 from ema_node.slices.layouts import layer_groups
 from ema_node.slices.packing import pack
-from ema_node.slices.sizing import Link, contribution_bytes, plan_geometry, slice_bytes
+from ema_node.slices.sizing import Link, contribution_bytes, fit_window, plan_geometry, slice_bytes
 from ema_node.slices.spec import Contribution, Layout, Role, SliceSpec
 from ema_node.slices.touches import ElasticTable, Touches
 from tests.slices.world import World
@@ -35,6 +35,13 @@ def test_auto_sizes_double_the_cache_with_efficient_copies_and_a_small_window():
 def test_a_lender_has_no_window_and_a_borrower_no_slabs():
     assert plan_geometry(SliceSpec(), Role.LEND, A100, **LLAMA_13B).window_bytes == 0
     assert plan_geometry(SliceSpec(), Role.BORROW, A100, **LLAMA_13B).num_slabs == 0
+
+
+def test_the_window_takes_at_most_half_of_the_memory_beside_the_cache():
+    geometry = plan_geometry(SliceSpec(), Role.BOTH, A100, **LLAMA_13B)
+    assert fit_window(geometry, 2 * geometry.window_bytes) == geometry
+    assert fit_window(geometry, geometry.window_bytes).elastic_blocks == 500
+    assert fit_window(geometry, 0).window_bytes == 0
 
 
 def test_contributions_are_equal_parts_a_size_or_a_share():
