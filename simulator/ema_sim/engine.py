@@ -1,0 +1,164 @@
+"""One GPU's engine, scheduling as vLLM does: continuous batching, chunked prefill, recompute.
+
+The running requests, in order of admission, are `decoders` and then `behind`: those with a prompt
+to compute, or that missed a step while their engine waited for lent memory to come back.
+"""
+
+import math
+from collections import deque
+
+from ema_sim.clock import Clock
+from ema_sim.loads import Load
+from ema_sim.memory.base import Memory
+from ema_sim.node import Node
+from ema_sim.requests import Chunk, Decoders, Queue, Request
+from ema_sim.results import Tally
+
+
+class Engine:
+    def __init__(self, node: Node, clock: Clock, load: Load, memory: Memory) -> None:
+        self._clock = clock
+        self._step_time = node.step_time
+        self._block_tokens = node.block_tokens
+        self._max_running = min(node.gpu.max_running, load.concurrency or node.gpu.max_running)
+        self._max_step_tokens = node.gpu.max_step_tokens
+        self._decoders = Decoders(node.block_tokens)
+        self._chunks: list[Chunk] = []  # what the step under way computes of `behind`
+        self._compute_s: float | None = None  # set while a step is under way
+        self._alarm_s = -math.inf
+        self.memory = memory
+        self.queue = Queue(load, node.max_request_tokens, node.block_tokens)
+        self.behind: deque[Request] = deque()
+        self.tally = Tally(self.queue.arrival_s)
+        memory.engine = self
+        clock.at(0, self.wake)
+
+    @property
+    def num_running(self) -> int:
+        return len(self._decoders) + len(self.behind)
+
+    def waiting_blocks(self) -> int:
+        """Blocks for the tokens of unfinished prompts and of requests that could be admitted."""
+        blocks = self.queue.blocks_for(self._max_running - self.num_running)
+        for request in self.behind:
+            blocks += self._blocks(request.num_tokens) - request.num_blocks
+        return blocks
+
+    def wake(self) -> None:
+        """Start a step, unless one is under way or there is nothing to do."""
+        if self._compute_s is not None:
+            return
+        self.queue.advance(self._clock.now)
+        if self._decoders or self.behind or self.queue:
+            self._start_step()
+        if self._compute_s is None:
+            arrival_s = self.queue.next_arrival_s
+            if arrival_s is not None and arrival_s > self._alarm_s:
+                self._alarm_s = arrival_s
+                self._clock.at(arrival_s, self.wake)
+
+    def evict(self, request: Request) -> None:
+        """Preempt a request because a lender wants its memory. It loses a step under way."""
+        self.tally.num_evictions += 1
+        self._chunks = [chunk for chunk in self._chunks if chunk.request is not request]
+        self._preempt(request)
+
+    def _start_step(self) -> None:
+        self.memory.before_step()
+        self._schedule()
+        decoders, compute_s = self._decoders, 0.0
+        if decoders or self._chunks:
+            compute_s = self._step_time.decode_s(len(decoders), decoders.context_tokens)
+            for chunk in self._chunks:
+                compute_s += self._step_time.chunk_s(chunk.start, chunk.end)
+        step_s = self.memory.start_step(self._chunks, compute_s)
+        if step_s:
+            self._compute_s = compute_s
+            self.tally.add_step(compute_s, step_s, self.memory.num_used)
+            self._clock.at(self._clock.now + step_s, self._finish_step)
+        else:
+            self.memory.finish_step(0.0)
+
+    def _schedule(self) -> None:
+        decoders, tally = self._decoders, self.tally
+        num_preemptions = tally.num_preemptions
+        for request in decoders.needing_a_block():
+            if request in decoders and not self._grow(request, 1):
+                while request in decoders:  # it must wait, and so must all that came after it
+                    self.behind.appendleft(decoders.newest)
+                    decoders.remove(decoders.newest)
+                return
+        budget = self._max_step_tokens - len(decoders)
+        while len(self._chunks) < len(self.behind):
+            if not (num_tokens := self._add_chunk(self.behind[len(self._chunks)], budget)):
+                return
+            budget -= num_tokens
+        if tally.num_preemptions > num_preemptions:
+            return
+        while budget and self.queue and self.num_running < self._max_running:
+            if self.queue.blocks_for(1) > self.memory.num_free:
+                return  # the whole prompt must fit, though only a chunk is allocated
+            self.behind.append(self.queue.pop())
+            budget -= self._add_chunk(self.behind[-1], budget)
+
+    def _add_chunk(self, request: Request, budget: int) -> int:
+        start = request.num_computed
+        end = min(request.num_tokens, start + budget)
+        missing = self._blocks(end) - request.num_blocks
+        if end == start or (missing > 0 and not self._grow(request, missing)):
+            return 0
+        self._chunks.append(Chunk(request, start, end))
+        return end - start
+
+    def _grow(self, request: Request, count: int) -> bool:
+        """Preempt the newest requests until `request` has its blocks, or is itself preempted."""
+        while not self.memory.take(request, count):
+            if self.memory.is_reclaiming:
+                return False
+            newest = self.behind[-1] if self.behind else self._decoders.newest
+            self._preempt(newest)
+            if newest is request:
+                return False
+        request.num_blocks += count
+        return True
+
+    def _preempt(self, request: Request) -> None:
+        if request in self._decoders:
+            self._decoders.remove(request)
+        else:
+            self.behind.remove(request)
+        self._free(request)
+        self.queue.push_front(request)
+        self.tally.num_preemptions += 1
+
+    def _finish_step(self) -> None:
+        now, tally = self._clock.now, self.tally
+        tally.num_tokens += len(self._decoders)
+        finished = self._decoders.advance()
+        for request, _, end in self._chunks:
+            request.num_computed = end
+            if end < request.num_tokens:
+                continue
+            if end == request.input_tokens:
+                tally.first_token_s[request.index] = now
+            tally.num_tokens += 1
+            request.num_tokens += 1
+            self.behind.remove(request)
+            if request.num_tokens < request.total_tokens:
+                self._decoders.add(request)
+            else:
+                finished.append(request)
+        for request in finished:
+            tally.add_completion(request, now)
+            self._free(request)
+        self.memory.finish_step(self._compute_s or 0.0)
+        self._chunks, self._compute_s = [], None
+        self.wake()
+
+    def _free(self, request: Request) -> None:
+        self.memory.free(request)
+        request.num_computed = request.num_blocks = 0
+        request.blocks = []
+
+    def _blocks(self, num_tokens: int) -> int:
+        return -(-num_tokens // self._block_tokens)

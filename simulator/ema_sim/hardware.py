@@ -1,0 +1,69 @@
+"""GPUs and the links between them. docs/simulator.md lists the source of every figure."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+from ema_node.slices.sizing import Link
+
+GIB = 1 << 30
+_MESH_GPUS = 4  # a mesh board has at least this many, whether or not all are simulated
+
+
+@dataclass(frozen=True)
+class Gpu:
+    name: str
+    memory_bytes: int
+    memory_bytes_per_s: float
+    flops_per_s: float  # dense, at 16 bits
+    nvlink: Link  # all of its NVLinks together, one way
+    pcie: Link
+    max_running: int  # vLLM's default --max-num-seqs on this GPU
+    max_step_tokens: int  # and its --max-num-batched-tokens
+
+    @property
+    def local(self) -> Link:
+        """A copy within the GPU, which both reads and writes its memory."""
+        return Link(self.memory_bytes_per_s / 2, self.nvlink.latency_s)
+
+
+# Lines through the in-node send times of microsoft/vidur (data/profiling/network).
+_A100_NVLINK = Link(260e9, 12e-6)
+_H100_NVLINK = Link(360e9, 7e-6)
+# Not measured: four fifths of the nominal rate of 16 lanes, with the NVLink's cost of a copy.
+_PCIE_4 = Link(25e9, _A100_NVLINK.latency_s)
+_PCIE_5 = Link(50e9, _H100_NVLINK.latency_s)
+
+# Memory, its speed and the arithmetic rate are from NVIDIA's data sheets.
+GPUS = {
+    gpu.name: gpu
+    for gpu in (
+        Gpu("a100-40gb", 40 * GIB, 1555e9, 312e12, _A100_NVLINK, _PCIE_4, 256, 2048),
+        Gpu("a100-80gb", 80 * GIB, 2039e9, 312e12, _A100_NVLINK, _PCIE_4, 256, 2048),
+        Gpu("h100-80gb", 80 * GIB, 3350e9, 989e12, _H100_NVLINK, _PCIE_5, 1024, 8192),
+        Gpu("h200-141gb", 140 * GIB, 4800e9, 989e12, _H100_NVLINK, _PCIE_5, 1024, 8192),
+    )
+}
+
+
+class Route(NamedTuple):
+    link: Link
+    switched: bool  # its speed is one budget for all of a GPU's peers
+
+
+class Topology(StrEnum):
+    NVSWITCH = "nvswitch"  # any pair at full speed, within one budget per GPU
+    MESH = "mesh"  # each pair has its own equal part of a GPU's NVLinks
+    BRIDGED = "bridged"  # all NVLinks join 0 with 1, 2 with 3, and so on
+    PCIE = "pcie"  # as a switch, at the speed of PCIe
+
+    def route(self, gpu: Gpu, num_gpus: int) -> Route:
+        if self is Topology.PCIE:
+            return Route(gpu.pcie, switched=True)
+        num_parts = max(num_gpus, _MESH_GPUS) - 1 if self is Topology.MESH else 1
+        link = Link(gpu.nvlink.bytes_per_s / num_parts, gpu.nvlink.latency_s)
+        return Route(link, switched=self is Topology.NVSWITCH)
+
+    def peers(self, index: int, num_gpus: int) -> list[int]:
+        others = [other for other in range(num_gpus) if other != index]
+        return [other for other in others if self is not Topology.BRIDGED or other == index ^ 1]

@@ -1,0 +1,59 @@
+"""How long copies take on a node's links, and how much of that a step has to wait for."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+from ema_sim.node import Node
+
+_ANY = -1  # behind a switch, a GPU has one port for each direction, whoever the peer is
+
+
+class Links:
+    """Each copy has a fixed cost, so small ones are slow. Copies that meet at a port share it."""
+
+    def __init__(self, node: Node) -> None:
+        self._link, self.switched = node.route
+        self._local = node.gpu.local
+        self._busy: defaultdict[tuple[int, int], dict[int, float]] = defaultdict(dict)
+        self._ports_of: defaultdict[int, list[tuple[int, int]]] = defaultdict(list)
+
+    def copy_s(self, gpu: int, source: int, target: int, copies: float, num_bytes: float) -> float:
+        """The time for copies that `gpu` makes one after another.
+
+        A port that others keep busy for a share b of the time serves this GPU at 1 / (1 + b) of
+        its speed. So equal users that together want all of a port get exactly all of it.
+        """
+        if source == target:
+            return copies * self._local.latency_s + num_bytes / self._local.bytes_per_s
+        others = 0.0
+        for port in self._ports(source, target):
+            if users := self._busy[port]:
+                others = max(others, sum(users.values()) - users.get(gpu, 0.0))
+        return copies * self._link.latency_s + (1 + others) * num_bytes / self._link.bytes_per_s
+
+    def occupy(self, gpu: int, transfers: Iterable[tuple[int, int, float]]) -> None:
+        """Until `release`, `gpu` copies from a source to a target for a share of the time."""
+        for source, target, share in transfers:
+            for port in self._ports(source, target) if source != target else ():
+                users = self._busy[port]
+                users[gpu] = users.get(gpu, 0.0) + share
+                self._ports_of[gpu].append(port)
+
+    def release(self, gpu: int) -> None:
+        for port in self._ports_of.pop(gpu, ()):
+            self._busy[port].pop(gpu, None)
+
+    def _ports(self, source: int, target: int) -> tuple[tuple[int, int], ...]:
+        return ((source, _ANY), (_ANY, target)) if self.switched else ((source, target),)
+
+
+def streamed_s(compute_s: float, fetch_s: float, write_s: float, groups: int, ahead: bool) -> float:
+    """The length of a step in `ema_node.streaming.streamer`, given its totals on one stream.
+
+    The first group's fetch and the last group's write-back have no computing to hide behind.
+    """
+    if not ahead or groups == 1:
+        return compute_s + fetch_s + write_s
+    first, last = max(compute_s, fetch_s), max(compute_s, write_s)
+    between = (groups - 2) * max(compute_s, fetch_s + write_s)
+    return (fetch_s + first + between + last + write_s) / groups

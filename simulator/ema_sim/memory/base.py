@@ -1,0 +1,81 @@
+"""What an engine needs of its memory, and the memory of stock vLLM."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Protocol
+
+from ema_sim.requests import Chunk, Request
+
+
+class Owner(Protocol):
+    """What a memory may ask of its engine."""
+
+    @property
+    def num_running(self) -> int: ...
+
+    @property
+    def behind(self) -> Sequence[Request]:
+        """Running requests that compute a chunk in this step, or nothing. The rest decode."""
+
+    def waiting_blocks(self) -> int: ...
+
+    def evict(self, request: Request) -> None: ...
+
+    def wake(self) -> None: ...
+
+
+class Memory(ABC):
+    engine: Owner
+
+    @property
+    @abstractmethod
+    def num_used(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def num_free(self) -> int:
+        """Blocks that `take` would give now."""
+
+    @property
+    def is_reclaiming(self) -> bool:
+        """Whether a request that is short of blocks should wait for them rather than preempt."""
+        return False
+
+    @abstractmethod
+    def take(self, request: Request, count: int) -> bool:
+        """Give `request` this many more blocks, or none."""
+
+    @abstractmethod
+    def free(self, request: Request) -> None: ...
+
+    def before_step(self) -> None:  # noqa: B027
+        """The engine is about to schedule."""
+
+    def start_step(self, chunks: Sequence[Chunk], compute_s: float) -> float:
+        """Return how long the step takes, copies included."""
+        return compute_s
+
+    def finish_step(self, compute_s: float) -> None:  # noqa: B027
+        """The step has ended, and the requests that it completed are freed."""
+
+
+class FixedMemory(Memory):
+    def __init__(self, num_blocks: int) -> None:
+        self._num_blocks = self._num_free = num_blocks
+
+    @property
+    def num_used(self) -> int:
+        return self._num_blocks - self._num_free
+
+    @property
+    def num_free(self) -> int:
+        return self._num_free
+
+    def take(self, request: Request, count: int) -> bool:
+        if count > self._num_free:
+            return False
+        self._num_free -= count
+        return True
+
+    def free(self, request: Request) -> None:
+        self._num_free += request.num_blocks

@@ -1,0 +1,103 @@
+"""Does for a real `Member` in virtual time what its agent and memory side do in a pod."""
+
+from collections.abc import Callable
+from functools import partial
+
+from ema_node.slices.member import TICK_S, Member
+from ema_node.slices.messages import Detach, PeerMessage, Zero
+from ema_node.slices.packing import pack
+from ema_node.slices.plan import ended
+from ema_node.slices.pool import BlockPool
+from ema_node.slices.spec import Role
+from ema_sim.clock import Clock
+from ema_sim.node import Node
+
+# Assumed for a message or an order: a Unix socket, and a Python thread that has to wake.
+HOP_S = 0.5e-3
+# After this long with no step on the node, every loan is back and a tick would change nothing.
+_SETTLED_S = 5.0
+
+
+def new_member(node: Node, index: int) -> Member:
+    """Paired with all its peers. They are numbered from 1, as `ema_node.slices` requires."""
+    geometry, (link, switched) = node.geometry, node.route
+    member = Member(node.spec, Role.BOTH, BlockPool(geometry))
+    packing = pack(geometry.shelf, geometry.num_layers, geometry.page_bytes)
+    for peer in node.peers(index):
+        member.add_peer(peer + 1, Role.BOTH, switched)
+        if packing and geometry.elastic_blocks:
+            member.add_slice(peer + 1, link, packing)
+    return member
+
+
+class Drivers:
+    """The drivers of a node, and their ticks."""
+
+    def __init__(self, node: Node, clock: Clock) -> None:
+        self.clock = clock
+        self.all = [Driver(node, self, index) for index in range(node.num_gpus)]
+        self._active_at = 0.0
+        self._ticking = False
+
+    def note_activity(self) -> None:
+        self._active_at = self.clock.now
+        if not self._ticking:
+            self._ticking = True
+            self.clock.at(self.clock.now, self._tick)
+
+    def _tick(self) -> None:
+        for driver in self.all:
+            driver.tick()
+        quiet = self.clock.now > self._active_at + _SETTLED_S
+        self._ticking = not quiet or any(driver.member.pool.num_used for driver in self.all)
+        if self._ticking:
+            self.clock.at(self.clock.now + TICK_S, self._tick)
+
+
+class Driver:
+    def __init__(self, node: Node, drivers: Drivers, index: int) -> None:
+        self._drivers = drivers
+        self._clock = drivers.clock
+        self._number = index + 1
+        self._reached = ended(0)
+        self._working = False
+        self.member = new_member(node, index)
+        self._zero_s = self.member.pool.geometry.slab_bytes / node.gpu.memory_bytes_per_s
+        self.wake_engine: Callable[[], None] = lambda: None
+
+    def reach(self, point: int) -> None:
+        """The engine's steps have run up to `point`."""
+        self._reached = point
+        self.flush()
+
+    def tick(self) -> None:
+        self.member.tick(self._clock.now)
+        self.flush()
+        self.wake_engine()
+
+    def flush(self) -> None:
+        outbox = self.member.outbox
+        while outbox.messages:
+            peer, message = outbox.messages.popleft()
+            receive = partial(self._drivers.all[peer - 1]._receive, self._number, message)
+            self._clock.at(self._clock.now + HOP_S, receive)
+        if outbox.orders and not self._working:
+            order = outbox.orders[0]
+            if isinstance(order, Detach) or order.after <= self._reached:
+                self._working = True
+                work_s = len(order.slabs) * self._zero_s if isinstance(order, Zero) else 0.0
+                self._clock.at(self._clock.now + HOP_S + work_s, self._order_done)
+
+    def _receive(self, peer: int, message: PeerMessage) -> None:
+        num_free = self.member.pool.num_free
+        self.member.receive(self._clock.now, peer, message)
+        self.flush()
+        if self.member.pool.num_free > num_free:
+            self.wake_engine()
+
+    def _order_done(self) -> None:
+        self._working = False
+        self.member.outbox.orders.popleft()
+        self.member.order_done(self._clock.now)
+        self.flush()
+        self.wake_engine()

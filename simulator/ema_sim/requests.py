@@ -1,0 +1,134 @@
+"""A request inside an engine, the queue before it, and the batch that decodes."""
+
+from bisect import bisect_right
+from collections import defaultdict, deque
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ema_sim.loads import Load
+
+
+@dataclass(eq=False, slots=True)
+class Request:
+    index: int  # in order of arrival
+    input_tokens: int
+    total_tokens: int  # once it has all of its output
+    num_tokens: int  # the input, and the output so far
+    num_computed: int = 0  # tokens whose KV is in the cache
+    num_blocks: int = 0
+    blocks: list[int] = field(default_factory=list)  # for memories that tell blocks apart
+
+
+class Chunk(NamedTuple):
+    """A step computes the tokens of `request` from `start` up to `end`."""
+
+    request: Request
+    start: int
+    end: int
+
+
+class Queue:
+    """First come, first served, with preempted requests in front. Any length costs the same."""
+
+    def __init__(self, load: Load, max_tokens: int, block_tokens: int) -> None:
+        fits = load.fits(max_tokens)
+        input_blocks = -(-load.input_tokens[fits] // block_tokens)
+        self.arrival_s: list[float] = load.arrival_s[fits].tolist()
+        self._inputs: list[int] = load.input_tokens[fits].tolist()
+        self._outputs: list[int] = load.output_tokens[fits].tolist()
+        self._blocks_before: list[int] = [0, *np.cumsum(input_blocks).tolist()]
+        self._block_tokens = block_tokens
+        self._preempted: deque[Request] = deque()
+        self._preempted_blocks = 0
+        self._num_arrived = self._num_started = 0
+
+    def __len__(self) -> int:
+        return len(self._preempted) + self._num_arrived - self._num_started
+
+    @property
+    def next_arrival_s(self) -> float | None:
+        more = self._num_arrived < len(self.arrival_s)
+        return self.arrival_s[self._num_arrived] if more else None
+
+    def advance(self, now: float) -> None:
+        self._num_arrived = bisect_right(self.arrival_s, now, self._num_arrived)
+
+    def blocks_for(self, count: int) -> int:
+        """What the first `count` requests need for the tokens that they have."""
+        if count < len(self._preempted):
+            return sum(self._blocks(self._preempted[position]) for position in range(count))
+        end = min(self._num_arrived, self._num_started + count - len(self._preempted))
+        fresh_blocks = self._blocks_before[end] - self._blocks_before[self._num_started]
+        return self._preempted_blocks + fresh_blocks
+
+    def pop(self) -> Request:
+        if self._preempted:
+            self._preempted_blocks -= self._blocks(self._preempted[0])
+            return self._preempted.popleft()
+        index = self._num_started
+        self._num_started += 1
+        input_tokens = self._inputs[index]
+        return Request(index, input_tokens, input_tokens + self._outputs[index], input_tokens)
+
+    def push_front(self, request: Request) -> None:
+        self._preempted.appendleft(request)
+        self._preempted_blocks += self._blocks(request)
+
+    def _blocks(self, request: Request) -> int:
+        return -(-request.num_tokens // self._block_tokens)
+
+
+class Decoders:
+    """The requests that compute one token in every step, in order of admission.
+
+    They advance together, so a step visits only those that need a block or finish in it.
+    A request's own counts are brought up to date when it leaves.
+    """
+
+    def __init__(self, block_tokens: int) -> None:
+        self._step = 0
+        self._leads: dict[Request, int] = {}  # computed tokens less the step's number
+        self._by_phase: list[dict[Request, None]] = [{} for _ in range(block_tokens)]
+        self._by_last_step: defaultdict[int, dict[Request, None]] = defaultdict(dict)
+        self.context_tokens = 0
+
+    def __len__(self) -> int:
+        return len(self._leads)
+
+    def __contains__(self, request: Request) -> bool:
+        return request in self._leads
+
+    @property
+    def newest(self) -> Request:
+        return next(reversed(self._leads))
+
+    def needing_a_block(self) -> list[Request]:
+        return list(self._by_phase[self._step % len(self._by_phase)])
+
+    def add(self, request: Request) -> None:
+        lead = self._leads[request] = request.num_computed - self._step
+        self._by_phase[-lead % len(self._by_phase)][request] = None
+        self._by_last_step[request.total_tokens - 1 - lead][request] = None
+        self.context_tokens += request.num_computed
+
+    def remove(self, request: Request) -> None:
+        lead = self._leads.pop(request)
+        del self._by_phase[-lead % len(self._by_phase)][request]
+        del self._by_last_step[request.total_tokens - 1 - lead][request]
+        request.num_computed = lead + self._step
+        request.num_tokens = request.num_computed + 1
+        self.context_tokens -= request.num_computed
+
+    def advance(self) -> list[Request]:
+        """Give each a token. Those that are finished leave, and are returned."""
+        self._step += 1
+        self.context_tokens += len(self._leads)
+        if self._step not in self._by_last_step:
+            return []
+        finished = list(self._by_last_step[self._step])
+        for request in finished:
+            self.remove(request)
+        del self._by_last_step[self._step]
+        return finished
