@@ -31,6 +31,7 @@ class Borrower:
         self._waited_for_homes = False
         self.slices: dict[int, Slice] = {}
         self.enabled = True
+        self.gap_blocks = 0  # the widest gap that is worth fetching on every link
         self.num_preemptions = 0
         self.num_moved_blocks = 0
         self.reclaim_steps = [0] * (MAX_COUNTED_STEPS + 1)  # recalls by steps to hand-back
@@ -82,6 +83,7 @@ class Borrower:
         """Follow L: update each slice's bounds, and how many borrowed blocks may be in use."""
         for slice_ in self.slices.values():
             slice_.measure(self._context)
+        self.gap_blocks = min((slice_.gap_blocks for slice_ in self.slices.values()), default=0)
         switched_load = self._switched_load()
         hidden = 0.0
         for slice_ in self.slices.values():

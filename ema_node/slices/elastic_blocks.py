@@ -10,6 +10,8 @@ from ema_node.slices.idset import IdSet
 from ema_node.slices.layouts import OWN_LANE, Ints, Runs, coalesce, lane_of
 from ema_node.slices.packing import Packing
 
+_NO_LANE = -1
+
 
 @dataclass(eq=False)
 class Loan:
@@ -36,6 +38,8 @@ class ElasticBlocks:
         total = geometry.total_blocks
         self._homeless = IdSet(total, range(geometry.own_blocks, total))
         self._lane, self._offset, self._slab = np.zeros((3, total), dtype=np.int64)
+        self._lane[:] = _NO_LANE
+        self._known_stretches: dict[bool, Ints] = {}  # emptied whenever a home changes
         self._loan_of: dict[int, Loan] = {}
         self._loans_by_room: dict[int, dict[Loan, None]] = {}
         self._moves: list[tuple[int, int, int, int, int]] = []
@@ -62,6 +66,7 @@ class ElasticBlocks:
             self._lane[block], self._slab[block] = lane_of(peer, column), slab
             self._loan_of[block] = loan
             loan.free.add(block)
+        self._known_stretches.clear()
         self._list(loan)
         return loan
 
@@ -120,30 +125,52 @@ class ElasticBlocks:
         moves, self._moves = self._moves, []
         return coalesce(Runs(*np.array(moves, dtype=np.int64).T)) if moves else None
 
-    def fetches(self, blocks: Sequence[int] | Ints, within_slabs: bool) -> Runs | None:
-        """The copies that bring `blocks`, given in any order and with repeats, into the window."""
+    def fetches(
+        self, blocks: Sequence[int] | Ints, within_slabs: bool, most_gap: int = 0
+    ) -> Runs | None:
+        """The copies that bring `blocks`, given in any order and with repeats, into the window.
+
+        A copy runs on through up to `most_gap` other blocks rather than end and start again.
+        """
         if len(blocks) == 0:
             return None
         ordered = np.sort(np.asarray(blocks, dtype=np.int64))
-        ordered = ordered[np.concatenate(([True], ordered[1:] != ordered[:-1]))]
-        pages = Runs(
-            self._lane[ordered],
-            self._offset[ordered],
-            np.full(len(ordered), OWN_LANE),
-            ordered * self._page_bytes,
-            np.full(len(ordered), self._page_bytes),
+        stretch = self._stretches(within_slabs)[ordered]
+        is_edge = np.ones(len(ordered) + 1, dtype=bool)
+        is_edge[1:-1] = (ordered[1:] > ordered[:-1] + (1 + most_gap)) | (
+            stretch[1:] != stretch[:-1]
         )
-        return coalesce(pages, self._slab[ordered] if within_slabs else None)
+        first, last = ordered[is_edge[:-1]], ordered[is_edge[1:]]
+        return Runs(
+            self._lane[first],
+            self._offset[first],
+            np.full(len(first), OWN_LANE),
+            first * self._page_bytes,
+            (last + 1 - first) * self._page_bytes,
+        )
+
+    def _stretches(self, within_slabs: bool) -> Ints:
+        """A label for each number, shared by neighbours whose homes are neighbours too."""
+        if within_slabs not in self._known_stretches:
+            lane, offset, slab = self._lane, self._offset, self._slab
+            differs = (lane[1:] != lane[:-1]) | (offset[1:] != offset[:-1] + self._page_bytes)
+            if within_slabs:
+                differs |= slab[1:] != slab[:-1]
+            self._known_stretches[within_slabs] = np.concatenate(([0], differs.cumsum()))
+        return self._known_stretches[within_slabs]
 
     def _move(self, block: int, lane: int, offset: int, slab: int) -> None:
         source = int(self._lane[block]), int(self._offset[block])
         self._moves.append((*source, lane, offset, self._page_bytes))
         self._lane[block], self._offset[block], self._slab[block] = lane, offset, slab
+        self._known_stretches.clear()
         self._loan_of.pop(block).used.remove(block)
         self.num_used -= 1
 
     def _unhouse(self, block: int) -> None:
         self._loan_of.pop(block, None)
+        self._lane[block] = _NO_LANE
+        self._known_stretches.clear()
         self._homeless.add(block)
         self._forgotten.add(block)
 

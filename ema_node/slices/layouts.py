@@ -48,8 +48,8 @@ def layer_groups(num_layers: int, size: int) -> list[range]:
     return [range(first, min(first + size, num_layers)) for first in range(0, num_layers, size)]
 
 
-def coalesce(pages: Runs, slabs: Ints | None = None) -> Runs:
-    """Join neighbouring pages that are contiguous at both ends, within `slabs` if given."""
+def coalesce(pages: Runs) -> Runs:
+    """Join neighbouring pages that are contiguous at both ends."""
     source_lane, source_offset, target_lane, target_offset, num_bytes = pages
     starts_run = np.ones(len(num_bytes), dtype=bool)
     starts_run[1:] = (
@@ -58,8 +58,6 @@ def coalesce(pages: Runs, slabs: Ints | None = None) -> Runs:
         | (source_offset[1:] != source_offset[:-1] + num_bytes[:-1])
         | (target_offset[1:] != target_offset[:-1] + num_bytes[:-1])
     )
-    if slabs is not None:
-        starts_run[1:] |= slabs[1:] != slabs[:-1]
     starts = starts_run.nonzero()[0]
     return Runs(
         source_lane[starts],

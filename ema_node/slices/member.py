@@ -76,7 +76,7 @@ class Member:
         return Plan(
             step=self.context.step,
             moves=elastic.take_moves(),
-            fetches=elastic.fetches(reads, within_slabs),
+            fetches=elastic.fetches(reads, within_slabs, self.borrower.gap_blocks),
             write_backs=None if written is None else written.reversed(),
             group_size=group_size(spec, self.pool.geometry),
             ahead=spec.prefetch is Prefetch.AHEAD,

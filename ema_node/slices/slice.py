@@ -26,6 +26,7 @@ class Slice:
     cap: Cap = field(default_factory=Cap)
     connected: bool = True
     bytes_per_s: float = 0.0  # B
+    gap_blocks: int = 0  # copying this many more costs no more than starting another copy
     hideable_bytes: int = 0  # B·L with this engine's own L
     contribution_bytes: int = 0  # B·L with the shorter L of the pair
 
@@ -51,6 +52,8 @@ class Slice:
         num_groups = math.ceil(self.packing.num_layers / size)
         copy_bytes = size * self.packing.strip_blocks * self.packing.page_bytes
         self.bytes_per_s = self.link.bandwidth(copy_bytes)
+        fixed_bytes = self.link.latency_s * self.link.bytes_per_s
+        self.gap_blocks = int(fixed_bytes // (size * self.packing.page_bytes))
         mine_s = context.window.seconds or 0.0
         windows_s = (mine_s, self.peer.offer.window_s or mine_s)
         self.hideable_bytes = hideable_bytes(self.bytes_per_s, mine_s, num_groups)

@@ -91,6 +91,37 @@ def test_the_layout_decides_what_one_copy_moves(layout, num_runs, group_size):
     assert plan.fetches.num_bytes.sum() == 12 * borrower.geometry.page_bytes
 
 
+def borrowing_three_slabs(gap_blocks):
+    """Its elastic blocks 56 to 67 have neighbouring homes. Layer groups are of one layer."""
+    world = World(SliceSpec(slab_blocks=4, layer_group_size=1))
+    borrower = world.join()
+    world.join(link=Link(1e9, latency_s=(gap_blocks + 0.5) * borrower.geometry.page_bytes / 1e9))
+    borrower.submit(34, 10)
+    world.run(3)
+    return borrower
+
+
+def blocks_in(runs):
+    return [(start // 2, size // 2) for start, size in zip(runs[3], runs[4], strict=True)]
+
+
+def test_a_fetch_runs_through_a_gap_that_is_cheaper_than_another_copy():
+    touched = [57, 60, 64, 65]
+    plan = borrowing_three_slabs(gap_blocks=2).member.plan(touched, touched)
+    assert blocks_in(plan.fetches) == [(57, 4), (64, 2)]
+    assert blocks_in(plan.write_backs.reversed()) == [(57, 1), (60, 1), (64, 2)]
+
+
+def test_a_fetch_never_runs_through_a_slab_that_was_given_back():
+    borrower = borrowing_three_slabs(gap_blocks=8)
+    elastic = borrower.pool.elastic
+    middle = elastic.loan_of(61)
+    borrower.pool.put(list(middle.used))
+    assert blocks_in(borrower.member.plan([59, 64]).fetches) == [(59, 6)]
+    elastic.close_loan(middle)
+    assert blocks_in(borrower.member.plan([59, 64]).fetches) == [(59, 1), (64, 1)]
+
+
 @pytest.mark.parametrize(
     ("start", "end", "reads", "writes"),
     [

@@ -4,10 +4,12 @@ import random
 
 import pytest
 
+from ema_node.slices.sizing import Link
 from ema_node.slices.spec import Layout, Role, SliceSpec
 from tests.slices.world import World
 
 SHAPES = [(4, 2, 34), (4, 2, 34), (6, 1, 50), (3, 3, 22)]  # layers, page bytes, own blocks
+LINK = Link(1e9, latency_s=1e-8)  # fetches run through gaps of a few blocks
 MOST_ENGINES = 4
 MOST_IN_FLIGHT = 2  # as under async scheduling
 ODDS = {"deliver": 250, "order": 200, "execute": 200, "schedule": 150, "tick": 60, "submit": 45}
@@ -16,7 +18,7 @@ ODDS |= {"grow": 40, "finish": 25, "clear": 6, "join": 3, "kill": 1, "cut": 1}
 
 def join(world, rng):
     role = rng.choice([Role.BOTH] * 4 + [Role.LEND, Role.BORROW])
-    world.join(role, *rng.choice(SHAPES), switched=rng.random() < 0.5)
+    world.join(role, *rng.choice(SHAPES), link=LINK, switched=rng.random() < 0.5)
 
 
 def act(world, rng):
