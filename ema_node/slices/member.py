@@ -111,7 +111,6 @@ class Member:
         match message:
             case Offer():
                 self.peers[peer].offer = message
-                self.borrower.measure()
             case Ask() if peer in self.ledger.accounts:
                 self.ledger.on_ask(peer, message.num_slabs)
                 self.peers[peer].offered = None  # a short grant makes it discard our last offer
@@ -184,7 +183,6 @@ class Member:
             contribution_bytes=self.ledger.contribution_bytes if account else None,
             slice_slabs=self.ledger.slice_slabs(account) if account else 0,
             spare_slabs=self.ledger.spare_slabs(account) if account else 0,
-            window_s=self.context.window.seconds if slice_ else None,
             hideable_bytes=slice_.hideable_bytes if slice_ else 0,
             wanting=self._wanting and slice_ is not None and slice_.allowance(self.context.now) > 0,
         )

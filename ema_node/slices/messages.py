@@ -24,7 +24,6 @@ class Offer:
     contribution_bytes: int | None = None  # None if it does not lend
     slice_slabs: int = 0  # the most of its slabs that this peer may hold
     spare_slabs: int = 0  # how many it would grant now
-    window_s: float | None = None  # its L; None if unmeasured or it does not borrow
     hideable_bytes: int = 0  # its B·L as a borrower from this peer
     wanting: bool = False  # it would borrow more than it is offered
 

@@ -51,7 +51,7 @@ def hideable_bytes(bytes_per_s: float, window_s: float, num_groups: int) -> int:
 
 
 def slice_bytes(bytes_per_s: float, windows_s: tuple[float, float], num_groups: int) -> int:
-    """2·B·L: the largest slice. Either GPU may come to hold it all, so the shorter L decides."""
+    """2·B·L: the largest slice that either GPU could hold all of, so the shorter L decides."""
     return 2 * hideable_bytes(bytes_per_s, min(windows_s), num_groups)
 
 

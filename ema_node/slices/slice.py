@@ -9,7 +9,7 @@ from ema_node.slices.context import Context, Peer
 from ema_node.slices.elastic_blocks import Loan
 from ema_node.slices.layouts import group_size
 from ema_node.slices.packing import Packing
-from ema_node.slices.sizing import Link, hideable_bytes, slice_bytes
+from ema_node.slices.sizing import Link, hideable_bytes
 
 
 @dataclass(eq=False)
@@ -27,8 +27,7 @@ class Slice:
     connected: bool = True
     bytes_per_s: float = 0.0  # B
     gap_blocks: int = 0  # copying this many more costs no more than starting another copy
-    hideable_bytes: int = 0  # B·L with this engine's own L
-    contribution_bytes: int = 0  # B·L with the shorter L of the pair
+    hideable_bytes: int = 0  # B·L
 
     @property
     def slab_bytes(self) -> int:
@@ -47,17 +46,19 @@ class Slice:
         return 0 if self.keep_slabs is None else max(0, len(self.loans) - self.keep_slabs)
 
     def measure(self, context: Context) -> None:
-        """Bring the bounds up to date with L."""
+        """Bring the bounds up to date with L.
+
+        The lender's L plays no part. It copies nothing while it lends, and would bound a busy
+        borrower by the short steps of an idle engine.
+        """
         size = group_size(context.spec, context.pool.geometry)
         num_groups = math.ceil(self.packing.num_layers / size)
         copy_bytes = size * self.packing.strip_blocks * self.packing.page_bytes
         self.bytes_per_s = self.link.bandwidth(copy_bytes)
         fixed_bytes = self.link.latency_s * self.link.bytes_per_s
         self.gap_blocks = int(fixed_bytes // (size * self.packing.page_bytes))
-        mine_s = context.window.seconds or 0.0
-        windows_s = (mine_s, self.peer.offer.window_s or mine_s)
-        self.hideable_bytes = hideable_bytes(self.bytes_per_s, mine_s, num_groups)
-        self.contribution_bytes = slice_bytes(self.bytes_per_s, windows_s, num_groups) // 2
+        window_s = context.window.seconds or 0.0
+        self.hideable_bytes = hideable_bytes(self.bytes_per_s, window_s, num_groups)
 
     def link_load(self, num_slabs: int) -> float:
         """The share of a step that this many slabs keep the link busy; at 1 it is full."""
@@ -65,7 +66,7 @@ class Slice:
 
     def allowance(self, now: float) -> int:
         """How many more slabs the link, the cap and the size of the slice allow."""
-        most = min(self.contribution_bytes // self.slab_bytes, self.peer.offer.slice_slabs)
+        most = min(self.hideable_bytes // self.slab_bytes, self.peer.offer.slice_slabs)
         return max(0, self.cap.limit(most, now) - len(self.loans))
 
     def room(self, now: float) -> int:

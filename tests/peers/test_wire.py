@@ -19,7 +19,7 @@ def envelope(kind, body, version=wire.VERSION):
     return json.dumps({"version": version, "type": kind, "body": body}).encode()
 
 
-@pytest.mark.parametrize("message", [JOIN, Grant((3, 1)), Offer(window_s=0.02)])
+@pytest.mark.parametrize("message", [JOIN, Grant((3, 1)), Offer(contribution_bytes=4)])
 def test_a_message_survives_the_wire(message):
     assert wire.decode(wire.encode(message)) == message
 
@@ -38,7 +38,7 @@ def test_a_later_release_may_add_fields():
         (envelope("Ask", {}), "field missing"),
         (envelope("Ask", {"num_slabs": -1}), "Ask.num_slabs"),
         (envelope("Ask", {"num_slabs": True}), "Ask.num_slabs"),
-        (envelope("Offer", {"window_s": float("nan")}), "Offer.window_s"),
+        (envelope("Status", {"step_s": float("nan")}), "Status.step_s"),
         (envelope("Status", {"reason": "\x1b[2J"}), "Status.reason"),
     ],
 )

@@ -64,6 +64,15 @@ def test_borrowing_is_bounded_by_what_the_link_hides():
     assert borrower.num_borrowed == 3
 
 
+def test_a_lenders_short_steps_do_not_bound_its_borrower():
+    world = World(SPEC)
+    borrower, lender = world.join(), world.join(link=link_for(4))
+    lender.member.step_finished(STEP_S / 4)
+    borrower.submit(*[4] * 16)
+    world.run(4)
+    assert borrower.num_borrowed == 4
+
+
 def test_the_bound_follows_a_shorter_step():
     _, borrower, _ = overloaded(link=link_for(4))
     borrower.member.step_finished(STEP_S / 2)
