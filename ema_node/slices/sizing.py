@@ -63,7 +63,8 @@ def contribution_bytes(contribution: Contribution, geometry: Geometry, num_peers
     if contribution.fraction is not None:
         own = geometry.own_blocks * geometry.block_bytes
         return min(shareable, int(contribution.fraction * own))
-    return shareable // max(1, num_peers)
+    # Rounded up, or the slabs that do not divide among the peers could never be lent.
+    return math.ceil(geometry.num_slabs / max(1, num_peers)) * geometry.slab_bytes
 
 
 def elastic_blocks(max_expansion: float, own_blocks: int) -> int:

@@ -47,7 +47,9 @@ def test_the_window_takes_at_most_half_of_the_memory_beside_the_cache():
 def test_contributions_are_equal_parts_a_size_or_a_share():
     geometry = plan_geometry(SliceSpec(), Role.BOTH, A100, **LLAMA_13B)
     shareable = geometry.num_slabs * geometry.slab_bytes
-    assert contribution_bytes(Contribution(), geometry, 3) == shareable // 3
+    assert contribution_bytes(Contribution(), geometry, 1) == shareable
+    equal_part = contribution_bytes(Contribution(), geometry, 3)
+    assert 0 <= equal_part - shareable / 3 < geometry.slab_bytes
     assert contribution_bytes(Contribution(num_bytes=1 << 30), geometry, 3) == 1 << 30
     assert contribution_bytes(Contribution(num_bytes=1 << 50), geometry, 3) == shareable
     assert (

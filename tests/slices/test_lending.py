@@ -51,6 +51,15 @@ def test_max_expansion_bounds_borrowing():
     assert borrower.pool.num_used == 40  # the most requests of 4 within 1.25 × 34
 
 
+def test_slabs_that_do_not_divide_among_the_peers_can_still_be_lent():
+    world = World(SPEC)
+    lender, borrowers = world.join(Role.LEND), [world.join(Role.BORROW) for _ in range(3)]
+    for borrower in borrowers:
+        borrower.submit(*[4] * 16)
+    world.run(6)
+    assert sorted(map(len, lender.lent.values())) == [2, 3, 3]
+
+
 def test_a_pair_uses_the_smaller_contribution():
     world = World(replace(SPEC, contribution=Contribution(fraction=0.5)))
     small, _ = world.join(own_blocks=18), world.join(own_blocks=130)
