@@ -19,6 +19,8 @@ class Loan:
 
     peer: int
     slab: int
+    numbers: list[int] = field(default_factory=list)  # those that it was opened with
+    num_in_use: int = 0  # of `numbers`, wherever they now live
     used: set[int] = field(default_factory=set)
     free: set[int] = field(default_factory=set)
     closed: bool = False  # on its way back: nothing more is placed in it
@@ -29,6 +31,10 @@ class ElasticBlocks:
 
     The home can change while the number stays, so an engine's block tables never hear of a move.
     Numbers that lose their home go to `forgotten`, since a prefix cached in them is gone.
+
+    Copies are long only where numbers and homes run in step, so a move must leave no trace: a
+    moved block is a guest in place of a free number, which has its home again when the guest is
+    freed, and a loan's numbers become available to the next loan all together.
     """
 
     def __init__(self, geometry: Geometry, forgotten: set[int]) -> None:
@@ -41,6 +47,8 @@ class ElasticBlocks:
         self._lane[:] = _NO_LANE
         self._known_stretches: dict[bool, Ints] = {}  # emptied whenever a home changes
         self._loan_of: dict[int, Loan] = {}
+        self._opened_with: dict[int, Loan] = {}
+        self._displaced_by: dict[int, int] = {}  # guest -> the number whose home it has
         self._loans_by_room: dict[int, dict[Loan, None]] = {}
         self._moves: list[tuple[int, int, int, int, int]] = []
         self.num_free = 0
@@ -64,7 +72,8 @@ class ElasticBlocks:
             block = self._homeless.pop_highest()
             column, self._offset[block] = packing.home(slab, cell)
             self._lane[block], self._slab[block] = lane_of(peer, column), slab
-            self._loan_of[block] = loan
+            self._loan_of[block] = self._opened_with[block] = loan
+            loan.numbers.append(block)
             loan.free.add(block)
         self._known_stretches.clear()
         self._list(loan)
@@ -75,6 +84,7 @@ class ElasticBlocks:
         loan.closed = True
         while loan.free:
             self._unhouse(loan.free.pop())
+        self._release_numbers(loan)
 
     def take(self, near: int | None) -> int:
         """A block in the slab of `near`, else in the roomiest, to keep a request in few slabs."""
@@ -90,24 +100,29 @@ class ElasticBlocks:
         self._unlist(loan)
         loan.free.remove(block)
         loan.used.add(block)
+        loan.num_in_use += 1
         self.num_used += 1
         self._list(loan)
 
     def put(self, block: int) -> int | None:
         """Free a block. If its home was an own block, return that, for the caller to free."""
-        loan = self._loan_of.get(block)
-        if loan is None:
+        loan, origin = self._loan_of.get(block), self._opened_with[block]
+        own_home = int(self._offset[block]) // self._page_bytes if loan is None else None
+        heir = self._displaced_by.pop(block, block)
+        if loan is not None:
+            loan.used.remove(block)
+            self.num_used -= 1
+            if not loan.closed:
+                if heir != block:
+                    self._take_over_home(heir, guest=block)
+                self._unlist(loan)
+                loan.free.add(heir)
+                self._list(loan)
+        origin.num_in_use -= 1
+        if origin.closed:
             self._unhouse(block)
-            return int(self._offset[block]) // self._page_bytes
-        loan.used.remove(block)
-        self.num_used -= 1
-        if loan.closed:
-            self._unhouse(block)
-        else:
-            self._unlist(loan)
-            loan.free.add(block)
-            self._list(loan)
-        return None
+            self._release_numbers(origin)
+        return own_home
 
     def move_to_own(self, block: int, own_block: int) -> None:
         self._move(block, OWN_LANE, own_block * self._page_bytes, -1)
@@ -117,6 +132,8 @@ class ElasticBlocks:
         donor = self.take(near)
         self._move(block, int(self._lane[donor]), int(self._offset[donor]), int(self._slab[donor]))
         loan = self._loan_of[block] = self._loan_of[donor]
+        self._displaced_by[block] = donor
+        loan.num_in_use -= 1
         loan.used.remove(donor)
         loan.used.add(block)
         self._unhouse(donor)
@@ -164,6 +181,7 @@ class ElasticBlocks:
         self._moves.append((*source, lane, offset, self._page_bytes))
         self._lane[block], self._offset[block], self._slab[block] = lane, offset, slab
         self._known_stretches.clear()
+        self._displaced_by.pop(block, None)
         self._loan_of.pop(block).used.remove(block)
         self.num_used -= 1
 
@@ -171,8 +189,17 @@ class ElasticBlocks:
         self._loan_of.pop(block, None)
         self._lane[block] = _NO_LANE
         self._known_stretches.clear()
-        self._homeless.add(block)
         self._forgotten.add(block)
+
+    def _take_over_home(self, block: int, guest: int) -> None:
+        for column in (self._lane, self._offset, self._slab):
+            column[block] = column[guest]
+        self._loan_of[block] = self._loan_of[guest]
+
+    def _release_numbers(self, loan: Loan) -> None:
+        if loan.num_in_use == 0:
+            for block in loan.numbers:
+                self._homeless.add(block)
 
     def _list(self, loan: Loan) -> None:
         if room := len(loan.free):

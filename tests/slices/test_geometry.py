@@ -124,6 +124,23 @@ def test_a_fetch_never_runs_through_a_slab_that_was_given_back():
     assert blocks_in(borrower.member.plan([59, 64]).fetches) == [(59, 1), (64, 1)]
 
 
+def test_a_move_leaves_no_short_copies_behind_once_its_blocks_are_freed():
+    borrower = borrowing_three_slabs(gap_blocks=0)
+    borrower.drop(borrower.running[1])
+    pool, elastic = borrower.pool, borrower.pool.elastic
+    packing = borrower.member.borrower.slices[2].packing
+    leaving = elastic.loan_of(64)
+    for block in (56, 58, 60, 62, 65, 67):
+        pool.claim(block)
+    elastic.close_loan(leaving)
+    pool.move_out(leaving)
+    assert len(borrower.member.plan([56, 58, 60, 62, 65, 67]).fetches.num_bytes) == 6
+    pool.put([65, 67])
+    elastic.open_loan(2, leaving.slab, packing)
+    blocks = [56, 58, 60, 62, *pool.take(8)]
+    assert blocks_in(borrower.member.plan(blocks).fetches) == [(56, 12)]
+
+
 @pytest.mark.parametrize(
     ("start", "end", "reads", "writes"),
     [
