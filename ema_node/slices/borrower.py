@@ -8,6 +8,7 @@ from functools import partial
 from ema_node.slices.choice import Holder, least_used, victims
 from ema_node.slices.context import Context
 from ema_node.slices.elastic_blocks import Loan
+from ema_node.slices.layouts import LANES_PER_PEER, OWN_LANE
 from ema_node.slices.messages import (
     MAX_SLABS_PER_MESSAGE,
     Ask,
@@ -17,11 +18,13 @@ from ema_node.slices.messages import (
     Release,
     batches,
 )
-from ema_node.slices.plan import began, ended
+from ema_node.slices.plan import Plan, began, ended
 from ema_node.slices.sizing import elastic_blocks
 from ema_node.slices.slice import Slice
 
 MAX_COUNTED_STEPS = 16
+# Each dip of the bound below what is in use preempts a request, so it must not follow noise.
+_SMOOTHING_TICKS = 100
 
 
 class Borrower:
@@ -81,8 +84,9 @@ class Borrower:
 
     def measure(self) -> None:
         """Follow L: update each slice's bounds, and how many borrowed blocks may be in use."""
+        num_direct = sum(not slice_.peer.switched for slice_ in self.slices.values())
         for slice_ in self.slices.values():
-            slice_.measure(self._context)
+            slice_.measure(self._context, 1 if slice_.peer.switched else num_direct)
         self.gap_blocks = min((slice_.gap_blocks for slice_ in self.slices.values()), default=0)
         switched_load = self._switched_load()
         hidden = 0.0
@@ -91,6 +95,22 @@ class Borrower:
             load = switched_load if slice_.peer.switched else slice_.link_load(held)
             hidden += held * slice_.packing.blocks_per_slab / max(1.0, load)
         self._pool.elastic_limit = min(int(hidden), self._most_blocks())
+
+    def count_copies(self, plan: Plan) -> None:
+        """Write-backs and moved blocks are small copies, which leave less of L for the rest."""
+        runs: Counter[int] = Counter()
+        for part in (plan.fetches, plan.write_backs):
+            if part is not None:
+                runs.update(((part.source_lane + part.target_lane) // LANES_PER_PEER).tolist())
+        extra = {
+            slice_: runs[peer] - len(slice_.loans) * slice_.packing.num_columns
+            for peer, slice_ in self.slices.items()
+        }
+        # Blocks housed in own memory share a stream with the links behind a switch.
+        shared = runs[OWN_LANE] + sum(count for s, count in extra.items() if s.peer.switched)
+        for slice_, count in extra.items():
+            latest = shared if slice_.peer.switched else count
+            slice_.extra_copies += (latest - slice_.extra_copies) / _SMOOTHING_TICKS
 
     def ask(self, excess_blocks: int) -> bool:
         """Ask for what own memory cannot hold. Return whether lenders have too little."""

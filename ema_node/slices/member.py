@@ -37,6 +37,7 @@ class Member:
         self.ledger = Ledger(self.context)
         self.borrower = Borrower(self.context)
         self.peers: dict[int, Peer] = {}
+        self._streamed = Plan(step=0)  # the latest to show what streaming costs
         self._wanting = False
         self._rebalanced_at = -math.inf
         self._peak_blocks, self._peak_at = 0, -math.inf
@@ -73,7 +74,7 @@ class Member:
         spec, elastic = self.context.spec, self.pool.elastic
         within_slabs = spec.layout is Layout.SLAB_MAJOR
         written = elastic.fetches(writes, within_slabs)
-        return Plan(
+        plan = Plan(
             step=self.context.step,
             moves=elastic.take_moves(),
             fetches=elastic.fetches(reads, within_slabs, self.borrower.gap_blocks),
@@ -81,6 +82,9 @@ class Member:
             group_size=group_size(spec, self.pool.geometry),
             ahead=spec.prefetch is Prefetch.AHEAD,
         )
+        if plan.streams or not elastic.any_housed:
+            self._streamed = plan
+        return plan
 
     def step_finished(self, compute_s: float) -> None:
         self.context.num_finished_steps += 1
@@ -151,6 +155,7 @@ class Member:
             self.context.wanted_blocks = self._peak_blocks = 0
         self.ledger.tick()
         self.ledger.recall_for_demand()
+        self.borrower.count_copies(self._streamed)
         self.borrower.measure()
         self.borrower.return_surplus(self._peak_blocks - self._own_capacity())
         self._ask()

@@ -1,6 +1,7 @@
 """How much may be shared: slice sizes from bandwidth B and latency window L, and `auto` sizes."""
 
 import math
+import statistics
 from collections import deque
 from dataclasses import dataclass, replace
 
@@ -36,9 +37,16 @@ class LatencyWindow:
 
     def __init__(self) -> None:
         self._recent_s: deque[float] = deque(maxlen=_RECENT_STEPS)
+        self._num_steps = 0
+        # What a step costs whatever its batch: the least that it has typically taken. Being a
+        # minimum for all time, it is of medians, which one mistimed step cannot move.
+        self.floor_s = math.inf
 
     def record(self, compute_s: float) -> None:
         self._recent_s.append(compute_s)
+        self._num_steps += 1
+        if self._num_steps % _RECENT_STEPS == 0:
+            self.floor_s = min(self.floor_s, statistics.median(self._recent_s))
 
     @property
     def seconds(self) -> float | None:
@@ -48,6 +56,15 @@ class LatencyWindow:
 def hideable_bytes(bytes_per_s: float, window_s: float, num_groups: int) -> int:
     """B·L: what a link moves unseen in a step. Nothing hides the first of k layer groups."""
     return int(bytes_per_s * window_s * (num_groups - 1) / num_groups)
+
+
+def borrowing_pays(bytes_per_s: float, floor_s: float, num_groups: int, own_bytes: int) -> bool:
+    """Whether a larger batch gains more than the wait for the first layer group loses.
+
+    A share x more cache spreads a step's fixed time over x more requests, which saves x·floor,
+    and adds the time to fetch one group of x·own. Both grow with x, so all of it pays or none.
+    """
+    return own_bytes < bytes_per_s * floor_s * num_groups
 
 
 def slice_bytes(bytes_per_s: float, windows_s: tuple[float, float], num_groups: int) -> int:

@@ -9,7 +9,7 @@ from ema_node.slices.context import Context, Peer
 from ema_node.slices.elastic_blocks import Loan
 from ema_node.slices.layouts import group_size
 from ema_node.slices.packing import Packing
-from ema_node.slices.sizing import Link, hideable_bytes
+from ema_node.slices.sizing import Link, borrowing_pays, hideable_bytes
 
 
 @dataclass(eq=False)
@@ -25,9 +25,10 @@ class Slice:
     recalls: deque[tuple[int, int]] = field(default_factory=deque)  # slabs to keep, at which step
     cap: Cap = field(default_factory=Cap)
     connected: bool = True
+    extra_copies: float = 0.0  # of a layer group, beyond the one for each strip that B allows for
     bytes_per_s: float = 0.0  # B
     gap_blocks: int = 0  # copying this many more costs no more than starting another copy
-    hideable_bytes: int = 0  # B·L
+    hideable_bytes: int = 0  # B·L, or nothing if borrowing over this link does not pay
 
     @property
     def slab_bytes(self) -> int:
@@ -45,8 +46,8 @@ class Slice:
     def num_owed(self) -> int:
         return 0 if self.keep_slabs is None else max(0, len(self.loans) - self.keep_slabs)
 
-    def measure(self, context: Context) -> None:
-        """Bring the bounds up to date with L.
+    def measure(self, context: Context, num_links: int) -> None:
+        """Bring the bounds up to date with L. `num_links` like this one copy side by side.
 
         The lender's L plays no part. It copies nothing while it lends, and would bound a busy
         borrower by the short steps of an idle engine.
@@ -57,8 +58,13 @@ class Slice:
         self.bytes_per_s = self.link.bandwidth(copy_bytes)
         fixed_bytes = self.link.latency_s * self.link.bytes_per_s
         self.gap_blocks = int(fixed_bytes // (size * self.packing.page_bytes))
-        window_s = context.window.seconds or 0.0
-        self.hideable_bytes = hideable_bytes(self.bytes_per_s, window_s, num_groups)
+        extra_s = max(0.0, self.extra_copies) * num_groups * self.link.latency_s
+        window_s = max(0.0, (context.window.seconds or 0.0) - extra_s)
+        own_bytes = context.pool.geometry.own_blocks * context.pool.geometry.block_bytes
+        pays = borrowing_pays(
+            self.bytes_per_s * num_links, context.window.floor_s, num_groups, own_bytes
+        )
+        self.hideable_bytes = hideable_bytes(self.bytes_per_s, window_s, num_groups) if pays else 0
 
     def link_load(self, num_slabs: int) -> float:
         """The share of a step that this many slabs keep the link busy; at 1 it is full."""

@@ -82,6 +82,30 @@ def test_a_lenders_short_steps_do_not_bound_its_borrower():
     assert borrower.num_borrowed == 4
 
 
+def test_many_small_write_backs_lower_the_bound_gradually():
+    link = Link(link_for(8).bytes_per_s, latency_s=STEP_S / 100)
+    _, borrower, _ = overloaded(link=link)
+    member, limits = borrower.member, []
+    blocks = [block for request in borrower.running for block in request.elastic_blocks]
+    member.plan(reads=blocks, writes=sorted(blocks)[::2])
+    for _ in range(300):
+        member.tick(member.context.now)
+        limits.append(borrower.pool.elastic_limit)
+    assert limits[0] - limits[3] <= 1
+    assert limits[0] - limits[-1] >= 2
+
+
+@pytest.mark.parametrize(("hidden_slabs", "num_borrowed"), [(1, 0), (2, 2)])
+def test_a_link_that_costs_more_than_a_larger_batch_gains_is_not_used(hidden_slabs, num_borrowed):
+    world = World(SPEC)
+    borrower, _ = world.join(), world.join(link=link_for(hidden_slabs))
+    for seconds in [STEP_S / 100, *[STEP_S] * 31]:  # one mistimed step changes nothing
+        borrower.member.step_finished(seconds)
+    borrower.submit(*[4] * 16)
+    world.run(4)
+    assert borrower.num_borrowed == num_borrowed
+
+
 def test_the_bound_follows_a_shorter_step():
     _, borrower, _ = overloaded(link=link_for(4))
     borrower.member.step_finished(STEP_S / 2)
