@@ -117,12 +117,16 @@ def plan_geometry(
     )
 
 
-def fit_window(geometry: Geometry, spare_bytes: int) -> Geometry:
-    """Allow only as many elastic blocks as the memory beside the cache has a window for."""
+def fit_window(spec: SliceSpec, geometry: Geometry, spare_bytes: int) -> Geometry:
+    """Fit the window beside the cache: by smaller groups if they are on `auto`, then fewer blocks.
+
+    A cache too large for its window is also one whose first layer group is slow to fetch.
+    """
     if not geometry.elastic_blocks:
         return geometry
-    block_window_bytes = geometry.window_layers * geometry.page_bytes
-    affordable = int(spare_bytes * WINDOW_SHARE_OF_SPARE) // block_window_bytes
-    if affordable <= 0:
-        return replace(geometry, elastic_blocks=0, window_layers=0)
-    return replace(geometry, elastic_blocks=min(geometry.elastic_blocks, affordable))
+    num_pages = int(spare_bytes * WINDOW_SHARE_OF_SPARE) // geometry.page_bytes
+    layers = geometry.window_layers
+    if spec.layer_group_size is None:
+        layers = min(layers, 2 * max(1, num_pages // (2 * geometry.elastic_blocks)))
+    elastic = max(0, min(geometry.elastic_blocks, num_pages // layers))
+    return replace(geometry, elastic_blocks=elastic, window_layers=layers if elastic else 0)

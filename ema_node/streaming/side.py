@@ -33,16 +33,16 @@ def allocate_cache(
         geometry = plan_geometry(
             spec, role, link, num_layers=num_layers, page_bytes=page_bytes, own_blocks=own_blocks
         )
-        return CacheMemory(backend, _fit_window(backend, geometry))
+        return CacheMemory(backend, _fit_window(backend, spec, geometry))
 
 
-def _fit_window(backend: Backend, geometry: Geometry) -> Geometry:
+def _fit_window(backend: Backend, spec: SliceSpec, geometry: Geometry) -> Geometry:
     """Own blocks are never given up for the window. If it does not fit, less can be borrowed."""
     if not geometry.elastic_blocks:
         return geometry
     rounding_bytes = (geometry.num_layers + geometry.window_layers) * backend.granularity
     spare_bytes = backend.free_bytes() - geometry.own_blocks * geometry.block_bytes - rounding_bytes
-    fitted = fit_window(geometry, spare_bytes)
+    fitted = fit_window(spec, geometry, spare_bytes)
     if fitted.elastic_blocks < geometry.elastic_blocks:
         logger.warning(
             "free memory leaves a window for only %d of %d borrowed blocks; to borrow more, "

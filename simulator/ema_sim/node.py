@@ -66,7 +66,7 @@ class Node:
             page_bytes=self.page_bytes,
             own_blocks=self.own_blocks,
         )
-        return fit_window(geometry, _room_bytes(self.gpu, self.model) - self.cache_bytes)
+        return fit_window(self.spec, geometry, _room_bytes(self.gpu, self.model) - self.cache_bytes)
 
     def peers(self, index: int) -> list[int]:
         return self.topology.peers(index, self.num_gpus)

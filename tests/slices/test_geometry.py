@@ -38,10 +38,17 @@ def test_a_lender_has_no_window_and_a_borrower_no_slabs():
 
 
 def test_the_window_takes_at_most_half_of_the_memory_beside_the_cache():
+    spec = SliceSpec(layer_group_size=2)
+    geometry = plan_geometry(spec, Role.BOTH, A100, **LLAMA_13B)
+    assert fit_window(spec, geometry, 2 * geometry.window_bytes) == geometry
+    assert fit_window(spec, geometry, geometry.window_bytes).elastic_blocks == 500
+    assert fit_window(spec, geometry, 0).window_bytes == 0
+
+
+def test_auto_layer_groups_shrink_before_capacity_does():
     geometry = plan_geometry(SliceSpec(), Role.BOTH, A100, **LLAMA_13B)
-    assert fit_window(geometry, 2 * geometry.window_bytes) == geometry
-    assert fit_window(geometry, geometry.window_bytes).elastic_blocks == 500
-    assert fit_window(geometry, 0).window_bytes == 0
+    fitted = fit_window(SliceSpec(), geometry, geometry.window_bytes)
+    assert (geometry.window_layers, fitted.window_layers, fitted.elastic_blocks) == (4, 2, 1000)
 
 
 def test_contributions_are_equal_parts_a_size_or_a_share():
