@@ -11,7 +11,7 @@ ifneq ($(SYSTEM_CERTS),)
 export SSL_CERT_FILE ?= $(SYSTEM_CERTS)
 endif
 
-.PHONY: demo test test-quick test-gpu faults soak lint bench bench-scheduler bench-step setup lock
+.PHONY: demo test test-quick test-gpu faults soak lint bench bench-scheduler bench-step setup lock paper predict
 
 demo: $(READY)
 	$(BIN)/ema demo $(ARGS)
@@ -47,6 +47,12 @@ bench-step: $(READY)
 
 bench: $(READY)
 	$(BIN)/ema bench $(ARGS)
+
+paper: $(READY)
+	$(BIN)/python -m ema_sim.paper docs/paper.md $(ARGS)
+
+predict: $(READY)
+	$(BIN)/python -m ema_cli.predict $(ARGS)
 
 setup: $(READY)
 

@@ -7,11 +7,12 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import NoReturn
 
-from ema_cli import broker, run, top
+from ema_cli import broker, plan, run, top
 from ema_cli.bench import command as bench
 from ema_cli.demo import command as demo
 from ema_cli.doctor import command as doctor
 from ema_cli.errors import BadInput, Failure
+from ema_cli.simulate import command as simulate
 
 _COMMANDS = {
     "demo": demo,
@@ -19,6 +20,8 @@ _COMMANDS = {
     "run": run,
     "top": top,
     "doctor": doctor,
+    "plan": plan,
+    "simulate": simulate,
     "bench": bench,
 }
 

@@ -30,6 +30,8 @@ class GpuResult:
     step_mean_s: float | None
     stall_share: float  # of the time in steps, what streaming added to computing
     peak_cache_use: float  # in own caches: above 1, the rest was borrowed
+    copied_bytes: int
+    compute_s: float
     last_completion_s: float | None
     timeline: list[Sample] = field(repr=False)
 
@@ -58,7 +60,9 @@ class Tally:
         if num_gaps := request.total_tokens - request.input_tokens - 1:
             self._tpots_s.append((now - self.first_token_s[request.index]) / num_gaps)
 
-    def result(self, duration_s: float, num_requests: int, own_blocks: int) -> GpuResult:
+    def result(
+        self, duration_s: float, num_requests: int, own_blocks: int, copied_bytes: float
+    ) -> GpuResult:
         # A request with no token yet counts with its wait so far. Leaving it out would reward
         # the system that served the fewest.
         ttfts_s = np.minimum(self.first_token_s, duration_s) - self._arrival_s
@@ -74,6 +78,8 @@ class Tally:
             step_mean_s=self._step_s / self._num_steps if self._num_steps else None,
             stall_share=1 - self._compute_s / self._step_s if self._num_steps else 0.0,
             peak_cache_use=self._peak_blocks / own_blocks,
+            copied_bytes=int(copied_bytes),
+            compute_s=self._compute_s,
             last_completion_s=self._last_completion_s,
             timeline=self.timeline,
         )

@@ -68,6 +68,6 @@ def simulate(node: Node, system: str, loads: Sequence[Load], duration_s: float) 
             sample = Sample(time_s, engine.memory.num_used, tally.num_tokens, len(engine.queue))
             tally.timeline.append(sample)
     return [
-        engine.tally.result(duration_s, len(load), node.own_blocks)
+        engine.tally.result(duration_s, len(load), node.own_blocks, engine.memory.copied_bytes)
         for engine, load in zip(engines, loads, strict=True)
     ]

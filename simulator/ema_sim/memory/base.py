@@ -26,6 +26,7 @@ class Owner(Protocol):
 
 class Memory(ABC):
     engine: Owner
+    copied_bytes = 0.0  # in steps, both ways
 
     @property
     @abstractmethod

@@ -154,6 +154,7 @@ class ElasticMemory(Memory):
                 source, target = (me, home) if direction else (home, me)
                 copy_s = links.copy_s(me, source, target, num_runs * groups, num_bytes * num_layers)
                 streams.setdefault(0 if links.switched else peer, [0.0, 0.0])[direction] += copy_s
+                self.copied_bytes += num_bytes * num_layers
                 transfers.append((source, target, copy_s))
         compute_s += self._node.step_time.hooks_s
         step_s = max(streamed_s(compute_s, f, w, groups, plan.ahead) for f, w in streams.values())

@@ -126,6 +126,8 @@ class HalfRemoteMemory(Memory):
 
     def start_step(self, chunks: Sequence[Chunk], compute_s: float) -> float:
         """A step begins with local layers, so swaps can hide in all but one group's time."""
+        if not compute_s:
+            return 0.0
         me, groups, transfers = self._index, self._num_groups, []
         for side in self._sides:
             if side.slabs:
@@ -134,8 +136,9 @@ class HalfRemoteMemory(Memory):
                 num_bytes = len(side.slabs) * self._slab_blocks * self._node.block_bytes / 2
                 for source, target in ((side.peer, me), (me, side.peer)):
                     copy_s = self._links.copy_s(me, source, target, copies, num_bytes)
+                    self.copied_bytes += num_bytes
                     transfers.append((source, target, copy_s))
-        if not (transfers and compute_s):
+        if not transfers:
             return compute_s
         combine = sum if self._links.switched else max
         swap_s = max(combine([s for *_, s in transfers[direction::2]]) for direction in (0, 1))

@@ -1,0 +1,143 @@
+"""Size the slices for a model and a topology, and say what limits them."""
+
+import argparse
+import json
+from itertools import combinations
+from pathlib import Path
+
+import yaml
+
+from ema_cli.arguments import add_json, whole_number
+from ema_cli.errors import BadInput
+from ema_cli.manifest import API_VERSION, Manifest
+from ema_cli.node_arguments import add_node, describe_node, node_as_json, printable, read_node
+from ema_cli.progress import say
+from ema_node.slices.layouts import group_size
+from ema_node.slices.quantity import format_bytes
+from ema_sim.capacity import Capacity, Limit, plan_capacity
+from ema_sim.node import MAX_GPUS, Node
+
+_MAX_REQUEST_TOKENS = 10**7
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_node(parser)
+    parser.add_argument(
+        "--gpus",
+        type=whole_number(2, MAX_GPUS),
+        default=4,
+        metavar="COUNT",
+        help="GPUs in the node (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--request-tokens",
+        type=whole_number(1, _MAX_REQUEST_TOKENS),
+        default=1024,
+        metavar="COUNT",
+        help="tokens in a typical running request (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--write", type=Path, metavar="FILE", help="write the MemorySlice to a new file"
+    )
+    add_json(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    node, manifest = read_node(arguments, arguments.gpus)
+    if not node.geometry.num_slabs:
+        raise BadInput(f"a cache of {node.own_blocks} blocks has no slab to lend; lower slabBlocks")
+    request_tokens = min(arguments.request_tokens, node.max_request_tokens)
+    capacity = plan_capacity(node, request_tokens)
+    if arguments.write:
+        _write(arguments.write, node, manifest)
+    if arguments.json:
+        print(json.dumps(_as_json(node, capacity), indent=2))
+    else:
+        print(_describe(node, capacity, request_tokens))
+
+
+def _pairs(node: Node) -> list[tuple[int, int]]:
+    return [(a, b) for a, b in combinations(range(node.num_gpus), 2) if b in node.peers(a)]
+
+
+def _as_json(node: Node, capacity: Capacity) -> dict[str, object]:
+    return {
+        **node_as_json(node),
+        "slab_blocks": node.geometry.slab_blocks,
+        "layer_group_size": group_size(node.spec, node.geometry),
+        "link_bytes_per_s": round(capacity.bytes_per_s),
+        "latency_window_s": round(capacity.window_s, 6),
+        "slices": [
+            {"gpus": pair, "bytes": 2 * capacity.contribution_bytes} for pair in _pairs(node)
+        ],
+        "bounds_bytes": capacity.bounds,
+        "borrowable_bytes": capacity.borrowed_bytes,
+        "expansion": round(1 + capacity.borrowed_bytes / node.cache_bytes, 3),
+        "limited_by": capacity.limit,
+    }
+
+
+def _describe(node: Node, capacity: Capacity, request_tokens: int) -> str:
+    geometry, contribution = node.geometry, capacity.contribution_bytes
+    sharing = "shared by all peers" if node.route.switched else "to each peer"
+    facts = {
+        "own KV cache": f"{format_bytes(node.cache_bytes)}, "
+        f"{node.own_blocks * node.block_tokens:,} tokens",
+        "slices": f"{len(_pairs(node))} of {format_bytes(2 * contribution)}, "
+        f"{format_bytes(contribution)} from each GPU of a pair",
+        "slab": f"{geometry.slab_blocks} blocks, {format_bytes(geometry.slab_bytes)}",
+        "window": f"{format_bytes(geometry.window_bytes)} beside the cache, "
+        f"for layer groups of {group_size(node.spec, geometry)}",
+        "bandwidth B": f"{capacity.bytes_per_s / 1e9:.0f} GB/s, {sharing}",
+        "latency window L": f"{1e3 * capacity.window_s:.0f} ms, "
+        f"with requests of {request_tokens:,} tokens",
+    }
+    reasons = {
+        Limit.EXPANSION: f"maxExpansion is {node.spec.max_expansion:g}",
+        Limit.MEMORY: "there is no room for a larger window; lower layerGroupSize or --kv-cache"
+        if capacity.window_is_short
+        else "what the peers contribute",
+        Limit.LINK: "what can be fetched within a step"
+        if capacity.bounds[Limit.LINK]
+        else "fetching would cost more than it gains",
+    }
+    lines = [f"{describe_node(node)} (modelled, not measured)", ""]
+    lines += [f"{name:18}{fact}" for name, fact in facts.items()]
+    lines += ["", "A busy GPU among idle peers may borrow, by"]
+    for limit, num_bytes in capacity.bounds.items():
+        lines.append(f"  {limit:10}{format_bytes(num_bytes):>10}  {reasons[limit]}")
+    expansion = 1 + capacity.borrowed_bytes / node.cache_bytes
+    lines += ["", f"It reaches {expansion:.2f} × its own cache, limited by {capacity.limit}."]
+    if not capacity.fills_own_cache:
+        lines.append(
+            f"It would not need to: vLLM runs at most {node.gpu.max_running} requests, "
+            "and at this length they fit its own cache."
+        )
+    return "\n".join(lines)
+
+
+def _write(path: Path, node: Node, manifest: Manifest) -> None:
+    """Contributions stay as given: on `auto` they follow the link and step time as measured."""
+    spec = {
+        "contribution": "auto",
+        "maxExpansion": node.spec.max_expansion,
+        **manifest.spec,
+        "layerGroupSize": group_size(node.spec, node.geometry),
+        "slabBlocks": node.geometry.slab_blocks,
+    }
+    document = {
+        "apiVersion": API_VERSION,
+        "kind": "MemorySlice",
+        "metadata": {"name": manifest.name},
+        "spec": spec,
+    }
+    name = printable(str(path))
+    try:
+        with path.open("x", encoding="utf-8") as file:
+            file.write(f"# For {describe_node(node)}.\n")
+            yaml.safe_dump(document, file, sort_keys=False)
+    except FileExistsError:
+        raise BadInput(f"--write: {name} exists; remove it, or name a new file") from None
+    except OSError as error:
+        raise BadInput(f"--write: {name}: {error.strerror}") from None
+    say(f"Wrote {name}")

@@ -1,0 +1,1 @@
+"""Checks the simulator against real engines: it predicts `ema bench` from stock vLLM alone."""

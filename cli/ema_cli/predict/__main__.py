@@ -1,0 +1,59 @@
+"""`make predict`: time stock vLLM on this CPU, and predict the ratios of `ema bench` from that."""
+
+import argparse
+import asyncio
+import json
+import sys
+from pathlib import Path
+
+from ema_cli.errors import BadInput, Failure
+from ema_cli.lab.lab import Lab
+from ema_cli.lab.model import load_model
+from ema_cli.lab.scenario import add_model
+from ema_cli.predict.bench_model import predict
+from ema_cli.predict.calibration import Calibration, calibrate
+
+
+def describe(calibration: Calibration, ratios: dict[str, float], bench: dict[str, float]) -> str:
+    step_time = calibration.step_time
+    fixed_s, context_token_s, request_s = step_time.small_batch
+    lines = [
+        f"A step takes {1e3 * fixed_s:.1f} ms, {1e3 * request_s:.2f} ms for each request, "
+        f"{1e6 * context_token_s:.1f} µs for each token of context, "
+        f"and {1e3 * step_time.prefill_token_s:.2f} ms for each token of a prompt.",
+        f"{'':24}predicted" + ("  measured  error" if bench else ""),
+    ]
+    for key, ratio in ratios.items():
+        measured = f"{bench[key]:10.2f}{ratio / bench[key] - 1:+7.0%}" if key in bench else ""
+        lines.append(f"{key:24}{ratio:9.2f}{measured}")
+    return "\n".join(lines)
+
+
+def _read_bench(path: Path) -> dict[str, float]:
+    try:
+        result = json.loads(path.read_bytes())
+        return {key: float(value) for key, value in result.items() if "_vs_" in key}
+    except OSError as error:
+        raise BadInput(f"{path}: {error.strerror}") from None
+    except (ValueError, TypeError, AttributeError):
+        raise BadInput(f"{path}: this is not the output of `ema bench --json`") from None
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m ema_cli.predict", description=__doc__)
+    parser.add_argument("bench", nargs="?", type=Path, help="the output of `ema bench --json`")
+    add_model(parser)
+    arguments = parser.parse_args()
+    try:
+        bench = _read_bench(arguments.bench) if arguments.bench else {}
+        with Lab(load_model(arguments.model)) as lab:
+            calibration = asyncio.run(calibrate(lab))
+    except (BadInput, Failure) as error:
+        print(error, file=sys.stderr)
+        return 2 if isinstance(error, BadInput) else 1
+    print(describe(calibration, predict(lab.model, calibration), bench))
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
