@@ -1,5 +1,6 @@
 """Borrowing: ask ahead of need, give back what is idle, and make way when recalled."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -184,6 +185,26 @@ class Borrower:
             if slice_.peer_id in preempted_in:
                 cooldown_s = self._context.spec.preemption_cooldown_s
                 slice_.cap.impose(len(slice_.loans), self._context.now, cooldown_s)
+
+    def shed(self, plan: Plan, holders: Callable[[], Iterable[Holder]]) -> None:
+        """Between steps: preempt moved requests if `plan` had more copies than a step can hide.
+
+        Free homes are scattered, so a moved block may be a copy of its own in every step from
+        then on. A request with hundreds of them is cheaper to compute again.
+        """
+        elastic = self._pool.elastic
+        if plan.fetches is None or not elastic.any_guests:
+            return
+        most = min((slice_.most_copies for slice_ in self.slices.values()), default=math.inf)
+        if (excess := len(plan.fetches.num_bytes) - most) <= 0:
+            return
+        guests = [(sum(map(elastic.is_guest, h.elastic_blocks)), h) for h in holders()]
+        for count, holder in sorted(guests, key=lambda entry: -entry[0]):
+            if excess <= 0 or count == 0:
+                break
+            holder.preempt()
+            self.num_preemptions += 1
+            excess -= count
 
     def _should_wait_for_homes(self, leaving: set[Loan]) -> bool:
         """An open ask is worth one more step, if the alternative is to preempt."""

@@ -48,6 +48,7 @@ class ElasticBlocks:
         self._known_stretches: dict[bool, Ints] = {}  # emptied whenever a home changes
         self._loan_of: dict[int, Loan] = {}
         self._opened_with: dict[int, Loan] = {}
+        self._guests: set[int] = set()
         self._displaced_by: dict[int, int] = {}  # guest -> the number whose home it has
         self._loans_by_room: dict[int, dict[Loan, None]] = {}
         self._moves: list[tuple[int, int, int, int, int]] = []
@@ -62,8 +63,16 @@ class ElasticBlocks:
     def any_housed(self) -> bool:
         return len(self._homeless) < self._num_blocks
 
+    @property
+    def any_guests(self) -> bool:
+        return bool(self._guests)
+
     def loan_of(self, block: int) -> Loan | None:
         return self._loan_of.get(block)
+
+    def is_guest(self, block: int) -> bool:
+        """Whether a block in use has been moved from the slab that it was allocated in."""
+        return block in self._guests
 
     def open_loan(self, peer: int, slab: int, packing: Packing) -> Loan:
         """House numbers in a slab. Lenders grant downwards, so these count down to stay aligned."""
@@ -109,6 +118,7 @@ class ElasticBlocks:
         loan, origin = self._loan_of.get(block), self._opened_with[block]
         own_home = int(self._offset[block]) // self._page_bytes if loan is None else None
         heir = self._displaced_by.pop(block, block)
+        self._guests.discard(block)
         if loan is not None:
             loan.used.remove(block)
             self.num_used -= 1
@@ -181,6 +191,7 @@ class ElasticBlocks:
         self._moves.append((*source, lane, offset, self._page_bytes))
         self._lane[block], self._offset[block], self._slab[block] = lane, offset, slab
         self._known_stretches.clear()
+        self._guests.add(block)
         self._displaced_by.pop(block, None)
         self._loan_of.pop(block).used.remove(block)
         self.num_used -= 1

@@ -66,6 +66,8 @@ class Member:
         if self.ledger.num_out:
             self.ledger.recall_for_demand()
         self._ask()
+        if self._streamed.step == self.context.step:
+            self.borrower.shed(self._streamed, holders)
         self.borrower.vacate(holders)
 
     def plan(self, reads: Sequence[int] | Ints = (), writes: Sequence[int] | Ints = ()) -> Plan:

@@ -11,6 +11,8 @@ from ema_node.slices.layouts import group_size
 from ema_node.slices.packing import Packing
 from ema_node.slices.sizing import Link, borrowing_pays, hideable_bytes
 
+_MOST_FIXED_SHARE = 0.5  # of a step
+
 
 @dataclass(eq=False)
 class Slice:
@@ -28,6 +30,7 @@ class Slice:
     extra_copies: float = 0.0  # of a layer group, beyond the one for each strip that B allows for
     bytes_per_s: float = 0.0  # B
     gap_blocks: int = 0  # copying this many more costs no more than starting another copy
+    most_copies: float = math.inf  # of a layer group, before their fixed costs crowd out the rest
     hideable_bytes: int = 0  # B·L, or nothing if borrowing over this link does not pay
 
     @property
@@ -58,8 +61,9 @@ class Slice:
         self.bytes_per_s = self.link.bandwidth(copy_bytes)
         fixed_bytes = self.link.latency_s * self.link.bytes_per_s
         self.gap_blocks = int(fixed_bytes // (size * self.packing.page_bytes))
-        extra_s = max(0.0, self.extra_copies) * num_groups * self.link.latency_s
-        window_s = max(0.0, (context.window.seconds or 0.0) - extra_s)
+        step_s, copy_s = context.window.seconds or 0.0, num_groups * self.link.latency_s
+        self.most_copies = _MOST_FIXED_SHARE * step_s / copy_s if step_s and copy_s else math.inf
+        window_s = max(0.0, step_s - max(0.0, self.extra_copies) * copy_s)
         own_bytes = context.pool.geometry.own_blocks * context.pool.geometry.block_bytes
         pays = borrowing_pays(
             self.bytes_per_s * num_links, context.window.floor_s, num_groups, own_bytes

@@ -204,6 +204,18 @@ def test_a_recalled_slab_moves_into_own_memory_that_has_come_free():
     assert borrower.member.borrower.num_preemptions == 0
 
 
+@pytest.mark.parametrize(("latency_s", "num_preempted"), [(STEP_S / 100, 0), (STEP_S / 40, 1)])
+def test_a_request_moved_into_more_pieces_than_a_step_hides_is_preempted(latency_s, num_preempted):
+    link = Link(1e9, latency_s)
+    world, borrower, lender = overloaded(sizes=(*[1] * 34, 12), link=link)
+    for request in borrower.running[:24:2]:
+        borrower.drop(request)
+    lender.submit(34)
+    world.run(5)
+    assert borrower.member.borrower.num_moved_blocks == 12
+    assert borrower.member.borrower.num_preemptions == num_preempted
+
+
 def test_a_borrower_hands_back_within_two_steps():
     world, borrower, lender = overloaded()
     lender.submit(34)
