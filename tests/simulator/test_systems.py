@@ -1,0 +1,177 @@
+"""What each system does with the same requests."""
+
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from ema_node.slices.borrower import Borrower
+from ema_node.slices.member import Member
+from ema_node.slices.touches import ElasticTable, Touches
+from ema_sim.capacity import plan_capacity
+from ema_sim.clock import Clock
+from ema_sim.loads import burst_load, idle_load
+from ema_sim.memory.elastic import ElasticMemory, _by_peer
+from ema_sim.paper import mixes
+from ema_sim.paper.__main__ import EXPERIMENTS, place_of, publish
+from ema_sim.paper.setups import Finding
+from ema_sim.plot import new_figure
+from ema_sim.systems import SYSTEMS, simulate, start_engines
+from tests.simulator.nodes import node_of, sharegpt
+
+
+@cache
+def hot_among_light(system):
+    return simulate(node_of(4), system, sharegpt(120, 2.5, 0.5, 0.5, 0.5), 120)
+
+
+def waking_lender():
+    """GPU 1 needs all of its memory from 25 s on, when GPU 0 has borrowed most of it."""
+    hot, late = sharegpt(12, 12, 8)
+    return [hot, replace(late, arrival_s=late.arrival_s + 25)]
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_every_token_is_generated_once_and_all_memory_comes_back(system):
+    clock, loads, node = Clock(), waking_lender(), node_of(2)
+    engines = start_engines(node, system, loads, clock)
+    clock.run_until(1000)
+    for engine, load in zip(engines, loads, strict=True):
+        assert engine.tally.num_tokens == load.output_tokens.sum()
+        assert engine.memory.num_used == 0
+        assert engine.memory.num_free >= node.own_blocks
+
+
+@pytest.mark.parametrize("system", ["static", "paper", "ema", "no-reclaim"])
+def test_a_node_never_uses_more_memory_than_it_has(system):
+    node = node_of(2)
+    results = simulate(node, system, waking_lender(), 60)
+    used = sum(np.array([sample.used_blocks for sample in gpu.timeline]) for gpu in results)
+    assert 1.5 * node.own_blocks < used.max() <= 2 * node.own_blocks
+
+
+def test_a_memory_bound_gpu_gets_nearly_all_that_twice_the_cache_would_give():
+    static, double, ema = (hot_among_light(s)[0].tokens_per_s for s in ("static", "double", "ema"))
+    assert double > 1.15 * static
+    assert ema >= 0.98 * double
+
+
+def test_a_gpu_within_its_share_copies_nothing_under_ema_but_does_in_the_papers_scheme():
+    static, paper, ema = (hot_among_light(s)[1] for s in ("static", "paper", "ema"))
+    assert (ema.copied_bytes, ema.tpot_mean_s) == (0, static.tpot_mean_s)
+    assert paper.copied_bytes > 0
+    assert hot_among_light("ema")[0].copied_bytes < hot_among_light("paper")[0].copied_bytes / 2
+
+
+def test_fetching_on_demand_stalls_what_prefetching_hides():
+    assert hot_among_light("on-demand")[0].stall_share > 5 * hot_among_light("ema")[0].stall_share
+
+
+def test_only_reclaiming_protects_a_lender_that_wakes_up():
+    static, ema, never = (
+        simulate(node_of(2), system, waking_lender(), 60) for system in ("static", "ema", "no-reclaim")
+    )
+    assert ema[0].recall_preemptions > 0 == never[0].recall_preemptions
+    assert ema[1].tokens_per_s > 0.99 * static[1].tokens_per_s
+    assert never[1].tokens_per_s < 0.9 * static[1].tokens_per_s
+
+
+def test_pie_is_not_disturbed_by_busy_peers():
+    hot, _ = loads = sharegpt(40, 5, 5)
+    beside_busy, _ = simulate(node_of(2), "pie", loads, 40)
+    beside_idle, _ = simulate(node_of(2), "paper", [hot, idle_load()], 40)
+    assert beside_busy == beside_idle
+    assert beside_busy.peak_cache_use > 1.5
+
+
+def test_ema_borrows_only_what_the_real_policy_asks_for(monkeypatch):
+    loads = sharegpt(30, 8, 0)
+    assert simulate(node_of(2), "ema", loads, 30)[0].peak_cache_use > 1.5
+    monkeypatch.setattr(Borrower, "ask", lambda *_: False)
+    assert simulate(node_of(2), "ema", loads, 30) == simulate(node_of(2), "static", loads, 30)
+
+
+def test_the_copies_charged_to_a_step_are_those_of_every_requests_own_accesses(monkeypatch):
+    quick_plan, num_checked = ElasticMemory._plan, []
+
+    def checked_plan(memory, chunks):
+        plan, traffic = quick_plan(memory, chunks)
+        touches, member = Touches(16), memory.member
+        decoders = memory.engine._decoders
+        starts = {request: lead + decoders._step for request, lead in decoders._leads.items()}
+        for request, start, end in [*chunks, *((r, s, s + 1) for r, s in starts.items())]:
+            table = ElasticTable(member.pool.geometry.own_blocks)
+            table.extend(request.blocks)
+            touches.add(table, start, end)
+        fetches = member.pool.elastic.fetches
+        reads = fetches(touches.reads, False, member.borrower.gap_blocks)
+        assert traffic == (_by_peer(reads), _by_peer(fetches(touches.writes, False)))
+        num_checked.append(any(traffic))
+        return plan, traffic
+
+    monkeypatch.setattr(ElasticMemory, "_plan", checked_plan)
+    simulate(node_of(2), "ema", waking_lender(), 45)
+    assert sum(num_checked) > 300
+
+
+def test_the_same_run_gives_the_same_result():
+    first, second = (simulate(node_of(2), "ema", waking_lender(), 40) for _ in range(2))
+    assert first == second
+
+
+def test_idle_time_is_not_ticked_through(monkeypatch):
+    ticks, tick = [], Member.tick
+    monkeypatch.setattr(Member, "tick", lambda member, now: (ticks.append(now), tick(member, now)))
+    load = replace(burst_load("rare", [(5, 5)] * 2), arrival_s=np.array([0.0, 86_000.0]))
+    result, _ = simulate(node_of(2), "ema", [load, idle_load()], 86_400)
+    assert result.completed == 2
+    assert len(ticks) < 300
+
+
+def test_a_gpu_borrows_only_from_those_it_is_linked_to():
+    first, _, alone = simulate(node_of(3, "bridged"), "ema", sharegpt(30, 8, 0, 8), 30)
+    assert first.peak_cache_use > 1.5
+    assert alone.peak_cache_use == 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_no_gpu_in_a_random_mix_falls_behind_stock(seed):
+    assert mixes.play(*mixes.draw_mix(seed, 60), 60).worst_ema >= 0.99
+
+
+@pytest.mark.parametrize(
+    ("node", "limit"),
+    [
+        (node_of(4, max_expansion=1.5), "expansion"),
+        (node_of(2, blocks=400, max_expansion=4), "memory"),
+        (node_of(2, "mesh"), "link"),
+        (node_of(2, "pcie"), "link"),
+    ],
+)
+def test_a_plan_names_its_limit_and_foresees_what_a_saturated_gpu_holds(node, limit):
+    capacity = plan_capacity(node, request_tokens=512)
+    loads = sharegpt(100, 10, *[0] * (node.num_gpus - 1))
+    timeline = simulate(node, "ema", loads, 100)[0].timeline
+    held = np.mean([sample.used_blocks for sample in timeline[-60:]]) * node.block_bytes
+    assert capacity.limit == limit
+    assert node.cache_bytes + capacity.borrowed_bytes == pytest.approx(held, rel=0.06)
+
+
+def test_the_papers_page_has_a_place_for_every_experiment():
+    page = (Path(__file__).parents[2] / "docs/paper.md").read_text()
+    assert [name for name in EXPERIMENTS if "|" not in place_of(name).search(page)[0]] == []
+
+
+def test_publishing_replaces_one_experiments_part_of_the_page(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("before\n<!-- a -->old<!-- /a -->\n<!-- b -->kept<!-- /b -->")
+    figure, ((axes,),) = new_figure("a line", 1, 1)
+    axes.plot([1, 2], label="line")
+    publish(page, "a", Finding("| new |", figure))
+    assert page.read_text() == (
+        "before\n<!-- a -->\n\n![Simulated: a line](page/a.png)\n\n| new |\n\n<!-- /a -->\n"
+        "<!-- b -->kept<!-- /b -->"
+    )
+    assert (tmp_path / "page/a.png").read_bytes().startswith(b"\x89PNG")
