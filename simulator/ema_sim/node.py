@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ema_node.slices.geometry import Geometry
 from ema_node.slices.quantity import format_bytes
-from ema_node.slices.sizing import fit_window, plan_geometry
+from ema_node.slices.sizing import Link, fit_window, plan_geometry
 from ema_node.slices.spec import Role, SliceSpec
 from ema_sim.hardware import GIB, Gpu, Route, Topology
 from ema_sim.models import Model
@@ -12,6 +12,7 @@ from ema_sim.timing import StepTime, step_time
 
 MAX_GPUS = 16
 MAX_CACHE_BLOCKS = 1 << 20
+FASTEST_LINK_BYTES_PER_S = 450e9  # what the CUDA back end sizes slabs for, before it has a peer
 
 _BLOCK_TOKENS = 16  # vLLM's default --block-size
 _MEMORY_UTILISATION = 0.92  # and its --gpu-memory-utilization
@@ -58,10 +59,11 @@ class Node:
     @property
     def geometry(self) -> Geometry:
         """As an EMA engine would divide its cache when it starts."""
+        local = self.gpu.local
         geometry = plan_geometry(
             self.spec,
             Role.BOTH,
-            self.gpu.local,
+            Link(min(local.bytes_per_s, FASTEST_LINK_BYTES_PER_S), local.latency_s),
             num_layers=self.model.num_layers,
             page_bytes=self.page_bytes,
             own_blocks=self.own_blocks,

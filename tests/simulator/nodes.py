@@ -10,7 +10,9 @@ from ema_sim.node import build_node
 def node_of(num_gpus=1, topology="nvswitch", blocks=None, model="llama-13b", **spec):
     cache_bytes = blocks and blocks * 16 * MODELS[model].token_bytes
     gpu = GPUS["a100-40gb"]
-    return build_node(gpu, Topology(topology), num_gpus, MODELS[model], SliceSpec(**spec), cache_bytes)
+    return build_node(
+        gpu, Topology(topology), num_gpus, MODELS[model], SliceSpec(**spec), cache_bytes
+    )
 
 
 def sharegpt(duration_s, *rates, seed=1):

@@ -45,7 +45,9 @@ def plain_run(node, load):
             budget -= request.now
         decoding = [r.done for r in running if r.decoding]
         now += node.step_time.decode_s(len(decoding), sum(decoding))
-        now += sum(node.step_time.chunk_s(r.done, r.done + r.now) for r in running if not r.decoding)
+        now += sum(
+            node.step_time.chunk_s(r.done, r.done + r.now) for r in running if not r.decoding
+        )
         for request in list(running):
             request.done += request.now
             if request.done == request.length:

@@ -14,7 +14,7 @@ from ema_sim.links import Links, streamed_s
 from ema_sim.loads import burst_load, poisson_load
 from ema_sim.model_config import ConfigError, read_model
 from ema_sim.models import MODELS
-from ema_sim.node import build_node
+from ema_sim.node import FASTEST_LINK_BYTES_PER_S, build_node
 from ema_sim.systems import simulate
 from ema_sim.timing import step_time
 from tests.simulator.nodes import node_of
@@ -57,10 +57,22 @@ def test_a_prompt_costs_nearly_the_same_in_chunks():
 
 @pytest.mark.parametrize(
     ("name", "billions"),
-    [("llama-13b", 13), ("opt-30b", 30), ("llama-3-8b", 8), ("qwen2.5-14b", 14.7), ("qwen3-32b", 32.8)],
+    [
+        ("llama-13b", 13),
+        ("opt-30b", 30),
+        ("llama-3-8b", 8),
+        ("qwen2.5-14b", 14.7),
+        ("qwen3-32b", 32.8),
+    ],
 )
 def test_a_presets_shape_gives_its_published_size(name, billions):
     assert MODELS[name].weight_bytes / 2e9 == pytest.approx(billions, rel=0.01)
+
+
+def test_slabs_are_sized_for_the_same_link_as_on_a_real_gpu():
+    from ema_node.memory.cuda.backend import CudaBackend
+
+    assert CudaBackend.most_link_bytes_per_s == FASTEST_LINK_BYTES_PER_S
 
 
 def test_many_small_copies_take_longer_than_one_large_one():

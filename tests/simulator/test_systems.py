@@ -71,7 +71,8 @@ def test_fetching_on_demand_stalls_what_prefetching_hides():
 
 def test_only_reclaiming_protects_a_lender_that_wakes_up():
     static, ema, never = (
-        simulate(node_of(2), system, waking_lender(), 60) for system in ("static", "ema", "no-reclaim")
+        simulate(node_of(2), system, waking_lender(), 60)
+        for system in ("static", "ema", "no-reclaim")
     )
     assert ema[0].recall_preemptions > 0 == never[0].recall_preemptions
     assert ema[1].tokens_per_s > 0.99 * static[1].tokens_per_s

@@ -22,8 +22,8 @@ ROUNDS = 9
 # With a cooldown, the preemptions that one run provokes would cap the next run's borrowing.
 SPEC = {"preemptionCooldown": "0s"}
 
-_LENDER_CONCURRENCY = 2
-_COPY_SHARE_OF_STEP = 0.5
+LENDER_CONCURRENCY = 2
+COPY_SHARE_OF_STEP = 0.5
 _FIGURES = {
     "double_vs_static": "stock with twice the cache, over stock",
     "borrower_vs_static": "a borrower, over stock",
@@ -75,11 +75,7 @@ class Comparison:
     def __init__(self, lab: Lab, num_requests: int | None) -> None:
         self._lab = lab
         self._load = scenario.requests(lab.model, num_requests)
-        # Of uneven lengths, so that the lender is never idle between requests.
-        self._lender_load = [
-            Request(request.prompt, request.output_tokens * (1 + index % 3) // 3)
-            for index, request in enumerate(scenario.requests(lab.model, 4, seed=1))
-        ]
+        self._lender_load = scenario.lender_requests(lab.model)
         self._expected: dict[Request, tuple[int, ...]] = {}
         self.samples: dict[str, list[float]] = defaultdict(list)
         self.details: dict[str, float] = {"requests": len(self._load), "recalls": 0}
@@ -128,7 +124,7 @@ class Comparison:
         pairs = ((self._lender, self._borrower), (self._stock_lender, self._static))
         for lender, neighbour in in_turn(round_, *pairs):
             async with self._overloading(neighbour):
-                run = await self._run(lender, self._lender_load, _LENDER_CONCURRENCY)
+                run = await self._run(lender, self._lender_load, LENDER_CONCURRENCY)
                 if lender is self._lender:
                     self._add(lent_bytes_while_busy=self._lab.status(lender).lent_bytes)
             speed[lender] = run.tokens_per_s
@@ -160,7 +156,7 @@ class Comparison:
         """Start a borrower whose link needs half as long for a run's copies as its steps take."""
         lab = self._lab
         _, traffic = await self._run_borrower()
-        self.details["slow_link_bytes_per_s"] = speed = math.ceil(traffic / _COPY_SHARE_OF_STEP)
+        self.details["slow_link_bytes_per_s"] = speed = math.ceil(traffic / COPY_SHARE_OF_STEP)
         for engine in (
             self._borrower,
             self._lender,

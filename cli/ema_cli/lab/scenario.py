@@ -26,6 +26,14 @@ def requests(model: Model, count: int | None = None, seed: int = 0) -> list[Requ
     ]
 
 
+def lender_requests(model: Model) -> list[Request]:
+    """Of uneven lengths, so that the lender is never idle between requests."""
+    return [
+        Request(request.prompt, request.output_tokens * (1 + index % 3) // 3)
+        for index, request in enumerate(requests(model, 4, seed=1))
+    ]
+
+
 def stock_blocks(shared: Status) -> int:
     """A fair cache for stock vLLM: the bytes of an EMA engine's own cache and of its window."""
     return math.ceil(OWN_BLOCKS * (1 + shared.window_bytes / shared.own_bytes))

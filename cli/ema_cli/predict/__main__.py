@@ -7,9 +7,7 @@ import sys
 from pathlib import Path
 
 from ema_cli.errors import BadInput, Failure
-from ema_cli.lab.lab import Lab
-from ema_cli.lab.model import load_model
-from ema_cli.lab.scenario import add_model
+from ema_cli.lab.options import open_lab
 from ema_cli.predict.bench_model import predict
 from ema_cli.predict.calibration import Calibration, calibrate
 
@@ -42,11 +40,11 @@ def _read_bench(path: Path) -> dict[str, float]:
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m ema_cli.predict", description=__doc__)
     parser.add_argument("bench", nargs="?", type=Path, help="the output of `ema bench --json`")
-    add_model(parser)
+    parser.set_defaults(model=None, device="cpu")
     arguments = parser.parse_args()
     try:
         bench = _read_bench(arguments.bench) if arguments.bench else {}
-        with Lab(load_model(arguments.model)) as lab:
+        with open_lab(arguments) as lab:
             calibration = asyncio.run(calibrate(lab))
     except (BadInput, Failure) as error:
         print(error, file=sys.stderr)
