@@ -9,7 +9,7 @@ from functools import partial
 from ema_node.slices.choice import Holder, least_used, victims
 from ema_node.slices.context import Context
 from ema_node.slices.elastic_blocks import Loan
-from ema_node.slices.layouts import LANES_PER_PEER, OWN_LANE
+from ema_node.slices.layouts import LANES_PER_PEER, OWN_LANE, group_size
 from ema_node.slices.messages import (
     MAX_SLABS_PER_MESSAGE,
     Ask,
@@ -24,8 +24,6 @@ from ema_node.slices.sizing import elastic_blocks
 from ema_node.slices.slice import Slice
 
 MAX_COUNTED_STEPS = 16
-# Each dip of the bound below what is in use preempts a request, so it must not follow noise.
-_SMOOTHING_TICKS = 100
 
 
 class Borrower:
@@ -35,6 +33,7 @@ class Borrower:
         self._waited_for_homes = False
         self.slices: dict[int, Slice] = {}
         self.enabled = True
+        self.group_size = group_size(context.spec, context.pool.geometry)
         self.gap_blocks = 0  # the widest gap that is worth fetching on every link
         self.num_preemptions = 0
         self.num_moved_blocks = 0
@@ -85,9 +84,16 @@ class Borrower:
 
     def measure(self) -> None:
         """Follow L: update each slice's bounds, and how many borrowed blocks may be in use."""
+        context = self._context
         num_direct = sum(not slice_.peer.switched for slice_ in self.slices.values())
-        for slice_ in self.slices.values():
-            slice_.measure(self._context, 1 if slice_.peer.switched else num_direct)
+        num_links = {s: 1 if s.peer.switched else num_direct for s in self.slices.values()}
+        size = group_size(context.spec, self._pool.geometry)
+        if size > 1 and context.spec.layer_group_size is None:
+            # On a slow link the wait for the first group matters more than the number of copies.
+            size = size if all(s.pays(context, size, n) for s, n in num_links.items()) else 1
+        self.group_size = size
+        for slice_, count in num_links.items():
+            slice_.measure(context, size, count)
         self.gap_blocks = min((slice_.gap_blocks for slice_ in self.slices.values()), default=0)
         switched_load = self._switched_load()
         hidden = 0.0
@@ -96,22 +102,27 @@ class Borrower:
             load = switched_load if slice_.peer.switched else slice_.link_load(held)
             hidden += held * slice_.packing.blocks_per_slab / max(1.0, load)
         self._pool.elastic_limit = min(int(hidden), self._most_blocks())
+        # Blocks spread thinly over too many slabs cost the link as much as full slabs do.
+        self._pool.elastic.packed = self.num_blocks > self._pool.elastic_limit
 
     def count_copies(self, plan: Plan) -> None:
-        """Write-backs and moved blocks are small copies, which leave less of L for the rest."""
+        """Write-backs and moved blocks leave less of L for fetching whole slabs."""
         runs: Counter[int] = Counter()
-        for part in (plan.fetches, plan.write_backs):
-            if part is not None:
-                runs.update(((part.source_lane + part.target_lane) // LANES_PER_PEER).tolist())
-        extra = {
-            slice_: runs[peer] - len(slice_.loans) * slice_.packing.num_columns
-            for peer, slice_ in self.slices.items()
-        }
+        pages: Counter[int] = Counter()
+        if plan.fetches is not None:
+            runs.update((plan.fetches.source_lane // LANES_PER_PEER).tolist())
+        if (written := plan.write_backs) is not None:
+            peers = (written.target_lane // LANES_PER_PEER).tolist()
+            runs.update(peers)
+            for peer, num_bytes in zip(peers, written.num_bytes.tolist(), strict=True):
+                pages[peer] += num_bytes // self._pool.geometry.page_bytes
         # Blocks housed in own memory share a stream with the links behind a switch.
-        shared = runs[OWN_LANE] + sum(count for s, count in extra.items() if s.peer.switched)
-        for slice_, count in extra.items():
-            latest = shared if slice_.peer.switched else count
-            slice_.extra_copies += (latest - slice_.extra_copies) / _SMOOTHING_TICKS
+        switched = [peer for peer, slice_ in self.slices.items() if slice_.peer.switched]
+        for peer, slice_ in self.slices.items():
+            runs[peer] -= len(slice_.loans) * slice_.packing.num_columns
+        for peer, slice_ in self.slices.items():
+            stream = (OWN_LANE, *switched) if slice_.peer.switched else (peer,)
+            slice_.note_extras(sum(runs[x] for x in stream), sum(pages[x] for x in stream))
 
     def ask(self, excess_blocks: int) -> bool:
         """Ask for what own memory cannot hold. Return whether lenders have too little."""

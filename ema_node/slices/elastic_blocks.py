@@ -52,6 +52,7 @@ class ElasticBlocks:
         self._displaced_by: dict[int, int] = {}  # guest -> the number whose home it has
         self._loans_by_room: dict[int, dict[Loan, None]] = {}
         self._moves: list[tuple[int, int, int, int, int]] = []
+        self.packed = False  # fill the fullest slabs, so that the others empty and can go back
         self.num_free = 0
         self.num_used = 0  # in loans; a block housed in own memory counts as that own block
 
@@ -98,8 +99,9 @@ class ElasticBlocks:
     def take(self, near: int | None) -> int:
         """A block in the slab of `near`, else in the roomiest, to keep a request in few slabs."""
         loan = None if near is None else self._loan_of.get(near)
-        if loan is None or not loan.free:
-            loan = next(iter(self._loans_by_room[max(self._loans_by_room)]))
+        if self.packed or loan is None or not loan.free:
+            room = (min if self.packed else max)(self._loans_by_room)
+            loan = next(iter(self._loans_by_room[room]))
         block = min(loan.free)
         self.claim(block)
         return block

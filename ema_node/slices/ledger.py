@@ -90,6 +90,17 @@ class Ledger:
         most = min(room, unneeded, self._pool.own.num_free_slabs, self._link_room(account))
         return max(0, most)
 
+    def others_load(self, account: Account) -> float:
+        """The share of the time that other borrowers keep this one's link busy."""
+        if not (account.peer.switched and self.num_out):
+            return 0.0
+        return sum(
+            (len(other.lent) + len(other.outgoing)) * self._geometry.slab_bytes / hideable
+            for other in self.accounts.values()
+            if other is not account and other.peer.switched
+            if (hideable := other.peer.offer.hideable_bytes)
+        )
+
     def on_ask(self, peer: int, num_slabs: int) -> None:
         account = self.accounts[peer]
         if account.outgoing:
@@ -153,13 +164,7 @@ class Ledger:
         """Behind a switch, all borrowers draw on this GPU's one budget."""
         if not account.peer.switched:
             return self._geometry.num_slabs
-        slab_bytes = self._geometry.slab_bytes
-        others_load = sum(
-            (len(other.lent) + len(other.outgoing)) * slab_bytes / hideable
-            for other in self.accounts.values()
-            if other is not account and other.peer.switched
-            if (hideable := other.peer.offer.hideable_bytes)
-        )
+        slab_bytes, others_load = self._geometry.slab_bytes, self.others_load(account)
         if others_load == 0:
             return self._geometry.num_slabs  # alone, the borrower's own bound is the same one
         room_bytes = (1 - others_load) * account.peer.offer.hideable_bytes

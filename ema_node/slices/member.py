@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Sequence
 from ema_node.slices.borrower import Borrower
 from ema_node.slices.choice import Holder
 from ema_node.slices.context import Context, Peer
-from ema_node.slices.layouts import Ints, group_size
+from ema_node.slices.layouts import Ints
 from ema_node.slices.ledger import Account, Ledger
 from ema_node.slices.messages import Ask, Grant, Offer, PeerMessage, ProtocolError, Recall, Release
 from ema_node.slices.packing import Packing
@@ -81,7 +81,7 @@ class Member:
             moves=elastic.take_moves(),
             fetches=elastic.fetches(reads, within_slabs, self.borrower.gap_blocks),
             write_backs=None if written is None else written.reversed(),
-            group_size=group_size(spec, self.pool.geometry),
+            group_size=self.borrower.group_size,
             ahead=spec.prefetch is Prefetch.AHEAD,
         )
         if plan.streams or not elastic.any_housed:
@@ -191,5 +191,6 @@ class Member:
             slice_slabs=self.ledger.slice_slabs(account) if account else 0,
             spare_slabs=self.ledger.spare_slabs(account) if account else 0,
             hideable_bytes=slice_.hideable_bytes if slice_ else 0,
+            busy_percent=int(100 * min(1, self.ledger.others_load(account))) if account else 0,
             wanting=self._wanting and slice_ is not None and slice_.allowance(self.context.now) > 0,
         )

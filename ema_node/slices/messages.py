@@ -25,6 +25,7 @@ class Offer:
     slice_slabs: int = 0  # the most of its slabs that this peer may hold
     spare_slabs: int = 0  # how many it would grant now
     hideable_bytes: int = 0  # its B·L as a borrower from this peer
+    busy_percent: int = 0  # of the time, other borrowers keep its link busy
     wanting: bool = False  # it would borrow more than it is offered
 
 

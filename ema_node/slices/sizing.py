@@ -16,6 +16,8 @@ _AUTO_COPY_OVER_LATENCY = 4
 _AUTO_MIN_SLABS = 16  # with fewer, whole slabs are rarely free
 _HEADROOM_SHARE = 1 / 32
 _RECENT_STEPS = 16
+# Borrowing also risks recalls and busy links, and pays for hooks: breaking even is not enough.
+_GAIN_OVER_WAIT = 2
 # The engine needs some of what its cache leaves free, for graphs and peaks in activations.
 WINDOW_SHARE_OF_SPARE = 0.5
 
@@ -64,7 +66,7 @@ def borrowing_pays(bytes_per_s: float, floor_s: float, num_groups: int, own_byte
     A share x more cache spreads a step's fixed time over x more requests, which saves x·floor,
     and adds the time to fetch one group of x·own. Both grow with x, so all of it pays or none.
     """
-    return own_bytes < bytes_per_s * floor_s * num_groups
+    return _GAIN_OVER_WAIT * own_bytes < bytes_per_s * floor_s * num_groups
 
 
 def slice_bytes(bytes_per_s: float, windows_s: tuple[float, float], num_groups: int) -> int:

@@ -58,7 +58,8 @@ def _capacity_at(node: Node, request_tokens: int, borrowed_bytes: int) -> Capaci
     slices = list(member.borrower.slices.values())
     for slice_ in slices:
         # Each request whose last block is borrowed writes it back in a copy of its own.
-        slice_.extra_copies = num_requests * max(0, 1 - own_tokens / tokens) / num_streams
+        num_writes = num_requests * max(0, 1 - own_tokens / tokens) / num_streams
+        slice_.extra_copies = slice_.written_blocks = num_writes
     member.borrower.measure()
 
     def whole_slabs(num_bytes: int) -> int:

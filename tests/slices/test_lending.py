@@ -95,7 +95,7 @@ def test_many_small_write_backs_lower_the_bound_gradually():
     assert limits[0] - limits[-1] >= 2
 
 
-@pytest.mark.parametrize(("hidden_slabs", "num_borrowed"), [(1, 0), (2, 2)])
+@pytest.mark.parametrize(("hidden_slabs", "num_borrowed"), [(2, 0), (4, 4)])
 def test_a_link_that_costs_more_than_a_larger_batch_gains_is_not_used(hidden_slabs, num_borrowed):
     world = World(SPEC)
     borrower, _ = world.join(), world.join(link=link_for(hidden_slabs))
@@ -106,11 +106,45 @@ def test_a_link_that_costs_more_than_a_larger_batch_gains_is_not_used(hidden_sla
     assert borrower.num_borrowed == num_borrowed
 
 
+@pytest.mark.parametrize(("hidden_slabs", "group_size"), [(0.25, 1), (8, 2)])
+def test_auto_layer_groups_are_single_layers_on_a_slow_link(hidden_slabs, group_size):
+    world = World(SPEC)
+    borrower = world.join(layers=32)
+    world.join(layers=32, link=Link(8 * link_for(hidden_slabs).bytes_per_s))
+    for _ in range(16):
+        borrower.member.step_finished(STEP_S)
+    world.tick()
+    assert borrower.member.plan().group_size == group_size
+    assert borrower.member.borrower.slices[2].hideable_bytes > 0
+
+
+@pytest.mark.parametrize(("step_s", "num_free_left"), [(STEP_S, [1, 2]), (STEP_S / 2, [0, 3])])
+def test_beyond_the_bound_the_fullest_slab_is_filled_so_that_others_empty(step_s, num_free_left):
+    _, borrower, _ = overloaded(sizes=(34, 16), link=link_for(4))
+    fuller, emptier, *_ = borrower.member.borrower.slices[2].loans.values()
+    borrower.pool.put([*fuller.numbers[:1], *emptier.numbers[:3]])
+    borrower.member.step_finished(step_s)
+    borrower.member.borrower.measure()
+    borrower.pool.elastic.take(near=None)
+    assert [len(fuller.free), len(emptier.free)] == num_free_left
+
+
+def test_a_borrower_allows_for_others_on_its_lenders_link():
+    world = World(SPEC)
+    first, second = (world.join(Role.BORROW) for _ in range(2))
+    world.join(Role.LEND, link=link_for(8), switched=True)
+    first.submit(34, 15)
+    world.run(6)
+    assert first.num_borrowed == 5
+    alone, beside = (engine.member.borrower.slices[3].bytes_per_s for engine in (first, second))
+    assert alone / beside == pytest.approx(1 + 5 / 8.5, abs=0.02)
+
+
 def test_the_bound_follows_a_shorter_step():
     _, borrower, _ = overloaded(link=link_for(4))
     borrower.member.step_finished(STEP_S / 2)
     borrower.member.borrower.measure()
-    assert borrower.pool.elastic_limit == 9  # 2.25 slabs
+    assert borrower.pool.elastic_limit == 8  # 2.25 slabs, less what write-backs take
 
 
 @pytest.mark.parametrize(("switched", "num_slabs"), [(False, 6), (True, 3)])
