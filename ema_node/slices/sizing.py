@@ -3,6 +3,7 @@
 import math
 import statistics
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from ema_node.slices.geometry import Geometry
@@ -16,6 +17,7 @@ _AUTO_COPY_OVER_LATENCY = 4
 _AUTO_MIN_SLABS = 16  # with fewer, whole slabs are rarely free
 _HEADROOM_SHARE = 1 / 32
 _RECENT_STEPS = 16
+_LOOKAHEAD_STEPS = 4  # twice what a recall takes
 # Borrowing also risks recalls and busy links, and pays for hooks: breaking even is not enough.
 _GAIN_OVER_WAIT = 2
 # The engine needs some of what its cache leaves free, for graphs and peaks in activations.
@@ -93,6 +95,19 @@ def elastic_blocks(max_expansion: float, own_blocks: int) -> int:
 def headroom_blocks(own_blocks: int) -> int:
     """What a lender keeps free, so that new requests can start while a recall is under way."""
     return max(2, int(own_blocks * _HEADROOM_SHARE))
+
+
+def admission_blocks(waiting_blocks: Iterable[int], step_blocks: int) -> int:
+    """Blocks for the waiting requests that could start soon, if a step fills `step_blocks`.
+
+    A long queue may be waiting for compute, not memory, and is no reason to recall everything.
+    """
+    total = 0
+    for num_blocks in waiting_blocks:
+        if total >= _LOOKAHEAD_STEPS * step_blocks:
+            break
+        total += num_blocks
+    return total
 
 
 def plan_geometry(

@@ -11,6 +11,7 @@ from vllm.v1.core.sched.interface import PauseState
 from vllm.v1.core.sched.scheduler import Scheduler
 
 from ema_node.peers.agent import Agent
+from ema_node.slices.sizing import admission_blocks
 from ema_node.slices.touches import ElasticTable, Touches
 from ema_node.vllm.blocks import make_elastic
 from ema_node.vllm.worker import PLAN_ATTRIBUTE
@@ -122,7 +123,7 @@ class ElasticScheduler(Scheduler):  # type: ignore[misc]
         return stock(request, *args, **kw)
 
     def _waiting_blocks(self) -> int:
-        """Blocks for the tokens of unfinished prompts and of requests that could be admitted."""
+        """Blocks for the tokens of unfinished prompts and of requests that could start soon."""
         size, blocks_of = self.block_size, self._blocks_of
         prefilling = sum(
             max(0, -(-request.num_tokens // size) - len(blocks_of[request.request_id]))
@@ -130,7 +131,9 @@ class ElasticScheduler(Scheduler):  # type: ignore[misc]
             if request.is_prefill_chunk
         )
         admissible = islice(self.waiting, max(0, self.max_num_active_reqs - len(self.running)))
-        return int(prefilling + sum(-(-request.num_tokens // size) for request in admissible))
+        waiting = (-(-request.num_tokens // size) for request in admissible)
+        step_blocks = -(-self.max_num_scheduled_tokens // size)
+        return int(prefilling + admission_blocks(waiting, step_blocks))
 
     def _table(self, request_id: str) -> ElasticTable:
         table = self._tables.get(request_id)

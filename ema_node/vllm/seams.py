@@ -37,7 +37,7 @@ ENGINE = (
         _SCHEDULER,
         "Scheduler.__init__",
         mentions="running waiting requests kv_cache_manager block_size max_num_active_reqs "
-        "prev_step_scheduled_req_ids",
+        "max_num_scheduled_tokens prev_step_scheduled_req_ids",
     ),
     Seam(_SCHEDULER, "Scheduler.schedule", mentions="allocate_slots _request_blocks_can_be_freed"),
     Seam(_SCHEDULER, "Scheduler.update_from_output", "scheduler_output"),

@@ -6,7 +6,9 @@ to compute, or that missed a step while their engine waited for lent memory to c
 
 import math
 from collections import deque
+from itertools import islice
 
+from ema_node.slices.sizing import admission_blocks
 from ema_sim.clock import Clock
 from ema_sim.loads import Load
 from ema_sim.memory.base import Memory
@@ -38,8 +40,11 @@ class Engine:
         return len(self._decoders) + len(self.behind)
 
     def waiting_blocks(self) -> int:
-        """Blocks for the tokens of unfinished prompts and of requests that could be admitted."""
-        blocks = self.queue.blocks_for(self._max_running - self.num_running)
+        """Blocks for the tokens of unfinished prompts and of requests that could start soon."""
+        blocks = 0
+        if self.queue:
+            admissible = islice(self.queue.needs(), self._max_running - self.num_running)
+            blocks = admission_blocks(admissible, self._blocks(self._max_step_tokens))
         for request in self.behind:
             blocks += self._blocks(request.num_tokens) - request.num_blocks
         return blocks
@@ -96,7 +101,7 @@ class Engine:
         if tally.num_preemptions > num_preemptions:
             return
         while budget and self.queue and self.num_running < self._max_running:
-            if self.queue.blocks_for(1) > self.memory.num_free:
+            if next(self.queue.needs()) > self.memory.num_free:
                 return  # the whole prompt must fit, though only a chunk is allocated
             self.behind.append(self.queue.pop())
             budget -= self._add_chunk(self.behind[-1], budget)

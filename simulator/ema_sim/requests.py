@@ -2,10 +2,9 @@
 
 from bisect import bisect_right
 from collections import defaultdict, deque
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
-
-import numpy as np
 
 from ema_sim.loads import Load
 
@@ -30,18 +29,15 @@ class Chunk(NamedTuple):
 
 
 class Queue:
-    """First come, first served, with preempted requests in front. Any length costs the same."""
+    """First come, first served, with preempted requests in front."""
 
     def __init__(self, load: Load, max_tokens: int, block_tokens: int) -> None:
         fits = load.fits(max_tokens)
-        input_blocks = -(-load.input_tokens[fits] // block_tokens)
         self.arrival_s: list[float] = load.arrival_s[fits].tolist()
         self._inputs: list[int] = load.input_tokens[fits].tolist()
         self._outputs: list[int] = load.output_tokens[fits].tolist()
-        self._blocks_before: list[int] = [0, *np.cumsum(input_blocks).tolist()]
         self._block_tokens = block_tokens
         self._preempted: deque[Request] = deque()
-        self._preempted_blocks = 0
         self._num_arrived = self._num_started = 0
 
     def __len__(self) -> int:
@@ -55,17 +51,15 @@ class Queue:
     def advance(self, now: float) -> None:
         self._num_arrived = bisect_right(self.arrival_s, now, self._num_arrived)
 
-    def blocks_for(self, count: int) -> int:
-        """What the first `count` requests need for the tokens that they have."""
-        if count < len(self._preempted):
-            return sum(self._blocks(self._preempted[position]) for position in range(count))
-        end = min(self._num_arrived, self._num_started + count - len(self._preempted))
-        fresh_blocks = self._blocks_before[end] - self._blocks_before[self._num_started]
-        return self._preempted_blocks + fresh_blocks
+    def needs(self) -> Iterator[int]:
+        """The blocks that each request needs for the tokens that it has, in order."""
+        for request in self._preempted:
+            yield -(-request.num_tokens // self._block_tokens)
+        for index in range(self._num_started, self._num_arrived):
+            yield -(-self._inputs[index] // self._block_tokens)
 
     def pop(self) -> Request:
         if self._preempted:
-            self._preempted_blocks -= self._blocks(self._preempted[0])
             return self._preempted.popleft()
         index = self._num_started
         self._num_started += 1
@@ -74,10 +68,6 @@ class Queue:
 
     def push_front(self, request: Request) -> None:
         self._preempted.appendleft(request)
-        self._preempted_blocks += self._blocks(request)
-
-    def _blocks(self, request: Request) -> int:
-        return -(-request.num_tokens // self._block_tokens)
 
 
 class Decoders:

@@ -7,7 +7,14 @@ from hypothesis import strategies as st
 from ema_node.slices.geometry import Shelf
 from ema_node.slices.layouts import layer_groups
 from ema_node.slices.packing import pack
-from ema_node.slices.sizing import Link, contribution_bytes, fit_window, plan_geometry, slice_bytes
+from ema_node.slices.sizing import (
+    Link,
+    admission_blocks,
+    contribution_bytes,
+    fit_window,
+    plan_geometry,
+    slice_bytes,
+)
 from ema_node.slices.spec import Contribution, Layout, Role, SliceSpec
 from ema_node.slices.touches import ElasticTable, Touches
 from tests.slices.world import World
@@ -49,6 +56,12 @@ def test_auto_layer_groups_shrink_before_capacity_does():
     geometry = plan_geometry(SliceSpec(), Role.BOTH, A100, **LLAMA_13B)
     fitted = fit_window(SliceSpec(), geometry, geometry.window_bytes)
     assert (geometry.window_layers, fitted.window_layers, fitted.elastic_blocks) == (4, 2, 1000)
+
+
+def test_a_queue_counts_only_as_far_as_a_few_steps_could_start_it():
+    assert admission_blocks([30] * 1000, step_blocks=100) == 420
+    assert admission_blocks([5000, 30], step_blocks=100) == 5000  # a whole prompt must fit
+    assert admission_blocks([30, 30], step_blocks=100) == 60
 
 
 def test_contributions_are_equal_parts_a_size_or_a_share():

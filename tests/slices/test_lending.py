@@ -133,7 +133,7 @@ def test_a_borrower_allows_for_others_on_its_lenders_link():
     world = World(SPEC)
     first, second = (world.join(Role.BORROW) for _ in range(2))
     world.join(Role.LEND, link=link_for(8), switched=True)
-    first.submit(34, 15)
+    first.submit(34, 17)
     world.run(6)
     assert first.num_borrowed == 5
     alone, beside = (engine.member.borrower.slices[3].bytes_per_s for engine in (first, second))
