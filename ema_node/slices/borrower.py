@@ -53,8 +53,9 @@ class Borrower:
         if len(slabs) < slice_.num_asked:
             slice_.peer.offer = replace(slice_.peer.offer, spare_slabs=0)
         slice_.num_asked = 0
+        start = list(self.slices).index(peer) / len(self.slices)
         for slab in slabs:
-            slice_.loans[slab] = self._pool.elastic.open_loan(peer, slab, slice_.packing)
+            slice_.loans[slab] = self._pool.elastic.open_loan(peer, slab, slice_.packing, start)
         if not self.enabled:
             self.give_back(slice_, keep_slabs=0)
         self.measure()
@@ -107,6 +108,10 @@ class Borrower:
 
     def count_copies(self, plan: Plan) -> None:
         """Write-backs and moved blocks leave less of L for fetching whole slabs."""
+        if not plan.streams:
+            for slice_ in self.slices.values():
+                slice_.note_extras(0, 0)
+            return
         runs: Counter[int] = Counter()
         pages: Counter[int] = Counter()
         if plan.fetches is not None:
@@ -126,6 +131,8 @@ class Borrower:
 
     def ask(self, excess_blocks: int) -> bool:
         """Ask for what own memory cannot hold. Return whether lenders have too little."""
+        if excess_blocks <= 0 and not self._pool.elastic.num_used:
+            return False
         in_hand, owed = self.num_blocks, 0
         for slice_ in self.slices.values():
             in_hand += slice_.num_asked * slice_.packing.blocks_per_slab

@@ -75,11 +75,22 @@ class ElasticBlocks:
         """Whether a block in use has been moved from the slab that it was allocated in."""
         return block in self._guests
 
-    def open_loan(self, peer: int, slab: int, packing: Packing) -> Loan:
-        """House numbers in a slab. Lenders grant downwards, so these count down to stay aligned."""
-        loan = Loan(peer, slab)
-        for cell in reversed(range(min(packing.blocks_per_slab, len(self._homeless)))):
-            block = self._homeless.pop_highest()
+    def open_loan(self, peer: int, slab: int, packing: Packing, start: float = 0.0) -> Loan:
+        """House numbers in a slab. Lenders grant downwards, so these count down to stay aligned.
+
+        Each lender's slabs count down from their own `start`, a share of the way through the
+        numbers, so that neighbouring slabs still make one copy when lenders take turns to grant.
+        """
+        loan, size = Loan(peer, slab), packing.blocks_per_slab
+        num_bands = max(1, self._num_blocks // size)
+        band = (round(start * num_bands) + packing.shelf.num_slabs - 1 - slab) % num_bands
+        end = len(self._lane) - band * size
+        in_line = size <= self._num_blocks and all(
+            block in self._homeless for block in range(end - size, end)
+        )
+        for cell in reversed(range(min(size, len(self._homeless)))):
+            block = end - size + cell if in_line else self._homeless.pop_highest()
+            self._homeless.discard(block)
             column, self._offset[block] = packing.home(slab, cell)
             self._lane[block], self._slab[block] = lane_of(peer, column), slab
             self._loan_of[block] = self._opened_with[block] = loan

@@ -85,8 +85,9 @@ class Ledger:
     def spare_slabs(self, account: Account) -> int:
         if account.recalls or not account.connected:
             return 0
+        if (unneeded := self._surplus_blocks() // self._geometry.slab_blocks) <= 0:
+            return 0
         room = self.slice_slabs(account) - len(account.lent)
-        unneeded = self._surplus_blocks() // self._geometry.slab_blocks
         most = min(room, unneeded, self._pool.own.num_free_slabs, self._link_room(account))
         return max(0, most)
 
@@ -151,7 +152,7 @@ class Ledger:
             if account.unmapped_at < math.inf:
                 if not account.lent or self._context.now >= account.unmapped_at + DEATH_GRACE_S:
                     self._take_back(self.accounts.pop(peer), list(account.lent))
-            elif self._context.spec.reclaim_policy is not ReclaimPolicy.NEVER:
+            elif account.lent and self._context.spec.reclaim_policy is not ReclaimPolicy.NEVER:
                 self._recall(peer, self.slice_slabs(account))
 
     def _surplus_blocks(self) -> int:

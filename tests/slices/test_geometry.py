@@ -144,6 +144,19 @@ def test_a_fetch_never_runs_through_a_slab_that_was_given_back():
     assert blocks_in(borrower.member.plan([59, 64]).fetches) == [(59, 1), (64, 1)]
 
 
+def test_each_lenders_slabs_make_one_copy_though_lenders_grant_in_turn():
+    world = World(SliceSpec(slab_blocks=4))
+    borrower, *_ = (world.join() for _ in range(3))
+    borrower.submit(34)
+    for _ in range(6):
+        borrower.submit(4)
+        world.run(3)
+    blocks = [block for request in borrower.running for block in request.elastic_blocks]
+    borrower.member.borrower.gap_blocks = 3
+    assert len(blocks) == 24
+    assert len(borrower.member.plan(blocks).fetches.num_bytes) == 2
+
+
 def test_a_move_leaves_no_short_copies_behind_once_its_blocks_are_freed():
     borrower = borrowing_three_slabs(gap_blocks=0)
     borrower.drop(borrower.running[1])

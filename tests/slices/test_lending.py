@@ -133,11 +133,11 @@ def test_a_borrower_allows_for_others_on_its_lenders_link():
     world = World(SPEC)
     first, second = (world.join(Role.BORROW) for _ in range(2))
     world.join(Role.LEND, link=link_for(8), switched=True)
-    first.submit(34, 17)
+    first.submit(34, 15)
     world.run(6)
-    assert first.num_borrowed == 5
+    assert first.num_borrowed == 4
     alone, beside = (engine.member.borrower.slices[3].bytes_per_s for engine in (first, second))
-    assert alone / beside == pytest.approx(1 + 5 / 8.5, abs=0.02)
+    assert alone / beside == pytest.approx(1 + 4 / 8.5, abs=0.02)
 
 
 def test_the_bound_follows_a_shorter_step():

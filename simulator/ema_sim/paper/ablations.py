@@ -18,7 +18,7 @@ from ema_sim.systems import simulate
 
 _SLAB_BLOCKS = (1, 4, 10, 30, 100)
 _GROUP_SIZES = (1, 2, 4)
-_SLICE_STUDY_S = 120
+_SLICE_STUDY_S = 90
 _BURST_S, _BURST_PERIOD_S = 3, 20
 
 

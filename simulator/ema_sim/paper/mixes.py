@@ -10,7 +10,7 @@ from ema_sim.node import Node
 from ema_sim.paper.setups import Finding, Setup, table, total_speed
 from ema_sim.systems import simulate
 
-NUM_MIXES = 48
+NUM_MIXES = 36
 DURATION_S = 200
 
 _ENGINES = (

@@ -17,8 +17,8 @@ from ema_sim.results import GpuResult
 from ema_sim.systems import simulate
 
 SEED = 1
-# Each is some fifteen to twenty times as long as a request takes.
-DURATIONS_S = {"sharegpt": 300, "alpaca": 60}
+# Each is ten or more times as long as a request takes.
+DURATIONS_S = {"sharegpt": 200, "alpaca": 60}
 LIGHT_RATES = {"sharegpt": 0.5, "alpaca": 10.0}  # the paper's, for all but the hot GPU
 NAMES = {"sharegpt": "ShareGPT", "alpaca": "Alpaca"}
 
