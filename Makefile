@@ -11,7 +11,7 @@ ifneq ($(SYSTEM_CERTS),)
 export SSL_CERT_FILE ?= $(SYSTEM_CERTS)
 endif
 
-.PHONY: demo test test-quick test-gpu faults soak lint bench bench-scheduler bench-step setup lock paper predict
+.PHONY: demo test test-quick test-gpu faults soak lint bench bench-scheduler bench-step setup lock paper predict bench-simulator
 
 demo: $(READY)
 	$(BIN)/ema demo $(ARGS)
@@ -47,6 +47,9 @@ bench-step: $(READY)
 
 bench: $(READY)
 	$(BIN)/ema bench $(ARGS)
+
+bench-simulator: $(READY)
+	$(BIN)/python -m ema_sim.speed $(ARGS)
 
 paper: $(READY)
 	$(BIN)/python -m ema_sim.paper docs/paper.md $(ARGS)

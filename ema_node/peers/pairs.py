@@ -100,7 +100,7 @@ class Pairs:
                 del self.by_number[number]
             elif slice_ := member.borrower.slices.get(number):
                 too_slow = member.context.window.seconds and slice_.link_load(1) > 1
-                problem = "the link cannot move one slab within a step" if too_slow else None
+                problem = "the link is too slow to gain from" if too_slow else None
                 self._cannot_borrow(pair, problem)
 
     def part_from_all(self, reason: str) -> None:

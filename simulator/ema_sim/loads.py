@@ -39,7 +39,8 @@ class Lengths(NamedTuple):
     shape: float
 
     def draw(self, rng: np.random.Generator, count: int) -> NDArray[np.int64]:
-        return 1 + rng.gamma(self.shape, (self.mean - 1) / self.shape, count).round().astype(int)
+        beyond_first = rng.gamma(self.shape, (self.mean - 1) / self.shape, count)
+        return np.array(1 + beyond_first.round(), dtype=np.int64)
 
 
 # The means are from the vLLM paper (Kwon et al., SOSP 2023). It gives no variances: the shapes

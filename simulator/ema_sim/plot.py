@@ -5,6 +5,7 @@ from pathlib import Path
 
 import matplotlib
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -37,11 +38,13 @@ def new_figure(title: str, rows: int, columns: int) -> tuple[Figure, list[list[A
 
 def save(figure: Figure, path: Path) -> None:
     """With one legend for all panels, and no date, so that equal figures are equal files."""
-    entries = {}
+    entries: dict[str, Artist] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=7, frameon=False)
+    figure.legend(
+        [*entries.values()], [*entries], loc="outside lower center", ncols=7, frameon=False
+    )
     suffix = path.suffix.lower()
     metadata = {".svg": {"Date": None}, ".pdf": {"CreationDate": None}}.get(suffix)
     with matplotlib.rc_context({"svg.hashsalt": "ema", "svg.fonttype": "none"}):

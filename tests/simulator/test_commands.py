@@ -86,10 +86,11 @@ def test_a_files_name_stays_text_in_the_table_and_the_plot(ema):
     [
         ("--topology pcie", "link"),
         ("--gpus 2 --kv-cache 4Gi", "memory"),
-        ("--kv-cache 4Gi", "expansion"),
+        ("--kv-cache 4Gi -f half.yaml", "expansion"),
     ],
 )
 def test_plan_says_what_limits_a_slice(ema, options, limit):
+    Path("half.yaml").write_text(HEAD + "spec: {maxExpansion: 1.5}")
     result = json.loads(ema(f"plan {options} --json")[1])
     assert result["limited_by"] == limit
     assert result["borrowable_bytes"] == min(result["bounds_bytes"].values()) > 0

@@ -24,7 +24,7 @@ from tests.simulator.nodes import node_of, sharegpt
 
 @cache
 def hot_among_light(system):
-    return simulate(node_of(4), system, sharegpt(120, 2.5, 0.5, 0.5, 0.5), 120)
+    return simulate(node_of(3), system, sharegpt(200, 2.5, 0.5, 0.5), 200)
 
 
 def waking_lender():
@@ -137,7 +137,7 @@ def test_a_gpu_borrows_only_from_those_it_is_linked_to():
     assert alone.peak_cache_use == 1
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 2, 5, 7])  # one of each topology
 def test_no_gpu_in_a_random_mix_falls_behind_stock(seed):
     assert mixes.play(*mixes.draw_mix(seed, 60), 60).worst_ema >= 0.99
 
