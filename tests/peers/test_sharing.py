@@ -102,7 +102,7 @@ def test_a_link_too_slow_to_hide_anything_is_not_used_and_says_so(broker, join, 
 
     def problem():
         assert not try_to_hold(busy, "excess", 4)
-        return any("cannot move one slab" in (p.problem or "") for p in busy._agent.status().peers)
+        return any("too slow to gain from" in (p.problem or "") for p in busy._agent.status().peers)
 
     eventually(problem)
 
