@@ -11,7 +11,7 @@ ifneq ($(SYSTEM_CERTS),)
 export SSL_CERT_FILE ?= $(SYSTEM_CERTS)
 endif
 
-.PHONY: demo test test-quick test-gpu faults soak lint bench bench-scheduler bench-step setup lock paper predict bench-simulator
+.PHONY: demo test test-quick test-gpu faults soak lint bench bench-scheduler bench-step bench-simulator paper predict setup lock
 
 demo: $(READY)
 	$(BIN)/ema demo $(ARGS)

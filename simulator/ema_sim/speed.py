@@ -14,7 +14,8 @@ from ema_sim.systems import SYSTEMS, simulate
 from ema_sim.traces import TraceError, read_trace
 
 _ROUNDS = 3
-_RATE, _LIGHT_RATE, _DURATION_S = 5, 0.5, 150
+# The cache fills within seconds. Steps before that stream nothing, and would flatter a short run.
+_RATE, _LIGHT_RATE, _DURATION_S = 20, 0.5, 150
 _TRACE_MODELS = ("llama-13b", "llama-3-8b")
 
 
