@@ -1,5 +1,6 @@
 """Borrowing: ask ahead of need, give back what is idle, and make way when recalled."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -8,6 +9,7 @@ from functools import partial
 from ema_node.slices.choice import Holder, least_used, victims
 from ema_node.slices.context import Context
 from ema_node.slices.elastic_blocks import Loan
+from ema_node.slices.layouts import LANES_PER_PEER, OWN_LANE, group_size
 from ema_node.slices.messages import (
     MAX_SLABS_PER_MESSAGE,
     Ask,
@@ -17,7 +19,7 @@ from ema_node.slices.messages import (
     Release,
     batches,
 )
-from ema_node.slices.plan import began, ended
+from ema_node.slices.plan import Plan, began, ended
 from ema_node.slices.sizing import elastic_blocks
 from ema_node.slices.slice import Slice
 
@@ -31,6 +33,8 @@ class Borrower:
         self._waited_for_homes = False
         self.slices: dict[int, Slice] = {}
         self.enabled = True
+        self.group_size = group_size(context.spec, context.pool.geometry)
+        self.gap_blocks = 0  # the widest gap that is worth fetching on every link
         self.num_preemptions = 0
         self.num_moved_blocks = 0
         self.reclaim_steps = [0] * (MAX_COUNTED_STEPS + 1)  # recalls by steps to hand-back
@@ -49,8 +53,9 @@ class Borrower:
         if len(slabs) < slice_.num_asked:
             slice_.peer.offer = replace(slice_.peer.offer, spare_slabs=0)
         slice_.num_asked = 0
+        start = list(self.slices).index(peer) / len(self.slices)
         for slab in slabs:
-            slice_.loans[slab] = self._pool.elastic.open_loan(peer, slab, slice_.packing)
+            slice_.loans[slab] = self._pool.elastic.open_loan(peer, slab, slice_.packing, start)
         if not self.enabled:
             self.give_back(slice_, keep_slabs=0)
         self.measure()
@@ -80,8 +85,17 @@ class Borrower:
 
     def measure(self) -> None:
         """Follow L: update each slice's bounds, and how many borrowed blocks may be in use."""
-        for slice_ in self.slices.values():
-            slice_.measure(self._context)
+        context = self._context
+        num_direct = sum(not slice_.peer.switched for slice_ in self.slices.values())
+        num_links = {s: 1 if s.peer.switched else num_direct for s in self.slices.values()}
+        size = group_size(context.spec, self._pool.geometry)
+        if size > 1 and context.spec.layer_group_size is None:
+            # On a slow link the wait for the first group matters more than the number of copies.
+            size = size if all(s.pays(context, size, n) for s, n in num_links.items()) else 1
+        self.group_size = size
+        for slice_, count in num_links.items():
+            slice_.measure(context, size, count)
+        self.gap_blocks = min((slice_.gap_blocks for slice_ in self.slices.values()), default=0)
         switched_load = self._switched_load()
         hidden = 0.0
         for slice_ in self.slices.values():
@@ -89,9 +103,36 @@ class Borrower:
             load = switched_load if slice_.peer.switched else slice_.link_load(held)
             hidden += held * slice_.packing.blocks_per_slab / max(1.0, load)
         self._pool.elastic_limit = min(int(hidden), self._most_blocks())
+        # Blocks spread thinly over too many slabs cost the link as much as full slabs do.
+        self._pool.elastic.packed = self.num_blocks > self._pool.elastic_limit
+
+    def count_copies(self, plan: Plan) -> None:
+        """Write-backs and moved blocks leave less of L for fetching whole slabs."""
+        if not plan.streams:
+            for slice_ in self.slices.values():
+                slice_.note_extras(0, 0)
+            return
+        runs: Counter[int] = Counter()
+        pages: Counter[int] = Counter()
+        if plan.fetches is not None:
+            runs.update((plan.fetches.source_lane // LANES_PER_PEER).tolist())
+        if (written := plan.write_backs) is not None:
+            peers = (written.target_lane // LANES_PER_PEER).tolist()
+            runs.update(peers)
+            for peer, num_bytes in zip(peers, written.num_bytes.tolist(), strict=True):
+                pages[peer] += num_bytes // self._pool.geometry.page_bytes
+        # Blocks housed in own memory share a stream with the links behind a switch.
+        switched = [peer for peer, slice_ in self.slices.items() if slice_.peer.switched]
+        for peer, slice_ in self.slices.items():
+            runs[peer] -= len(slice_.loans) * slice_.packing.num_columns
+        for peer, slice_ in self.slices.items():
+            stream = (OWN_LANE, *switched) if slice_.peer.switched else (peer,)
+            slice_.note_extras(sum(runs[x] for x in stream), sum(pages[x] for x in stream))
 
     def ask(self, excess_blocks: int) -> bool:
         """Ask for what own memory cannot hold. Return whether lenders have too little."""
+        if excess_blocks <= 0 and not self._pool.elastic.num_used:
+            return False
         in_hand, owed = self.num_blocks, 0
         for slice_ in self.slices.values():
             in_hand += slice_.num_asked * slice_.packing.blocks_per_slab
@@ -162,6 +203,26 @@ class Borrower:
             if slice_.peer_id in preempted_in:
                 cooldown_s = self._context.spec.preemption_cooldown_s
                 slice_.cap.impose(len(slice_.loans), self._context.now, cooldown_s)
+
+    def shed(self, plan: Plan, holders: Callable[[], Iterable[Holder]]) -> None:
+        """Between steps: preempt moved requests if `plan` had more copies than a step can hide.
+
+        Free homes are scattered, so a moved block may be a copy of its own in every step from
+        then on. A request with hundreds of them is cheaper to compute again.
+        """
+        elastic = self._pool.elastic
+        if plan.fetches is None or not elastic.any_guests:
+            return
+        most = min((slice_.most_copies for slice_ in self.slices.values()), default=math.inf)
+        if (excess := len(plan.fetches.num_bytes) - most) <= 0:
+            return
+        guests = [(sum(map(elastic.is_guest, h.elastic_blocks)), h) for h in holders()]
+        for count, holder in sorted(guests, key=lambda entry: -entry[0]):
+            if excess <= 0 or count == 0:
+                break
+            holder.preempt()
+            self.num_preemptions += 1
+            excess -= count
 
     def _should_wait_for_homes(self, leaving: set[Loan]) -> bool:
         """An open ask is worth one more step, if the alternative is to preempt."""

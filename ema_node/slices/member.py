@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Sequence
 from ema_node.slices.borrower import Borrower
 from ema_node.slices.choice import Holder
 from ema_node.slices.context import Context, Peer
-from ema_node.slices.layouts import Ints, group_size
+from ema_node.slices.layouts import Ints
 from ema_node.slices.ledger import Account, Ledger
 from ema_node.slices.messages import Ask, Grant, Offer, PeerMessage, ProtocolError, Recall, Release
 from ema_node.slices.packing import Packing
@@ -37,6 +37,7 @@ class Member:
         self.ledger = Ledger(self.context)
         self.borrower = Borrower(self.context)
         self.peers: dict[int, Peer] = {}
+        self._streamed = Plan(step=0)  # the latest to show what streaming costs
         self._wanting = False
         self._rebalanced_at = -math.inf
         self._peak_blocks, self._peak_at = 0, -math.inf
@@ -65,6 +66,8 @@ class Member:
         if self.ledger.num_out:
             self.ledger.recall_for_demand()
         self._ask()
+        if self._streamed.step == self.context.step:
+            self.borrower.shed(self._streamed, holders)
         self.borrower.vacate(holders)
 
     def plan(self, reads: Sequence[int] | Ints = (), writes: Sequence[int] | Ints = ()) -> Plan:
@@ -73,14 +76,17 @@ class Member:
         spec, elastic = self.context.spec, self.pool.elastic
         within_slabs = spec.layout is Layout.SLAB_MAJOR
         written = elastic.fetches(writes, within_slabs)
-        return Plan(
+        plan = Plan(
             step=self.context.step,
             moves=elastic.take_moves(),
-            fetches=elastic.fetches(reads, within_slabs),
+            fetches=elastic.fetches(reads, within_slabs, self.borrower.gap_blocks),
             write_backs=None if written is None else written.reversed(),
-            group_size=group_size(spec, self.pool.geometry),
+            group_size=self.borrower.group_size,
             ahead=spec.prefetch is Prefetch.AHEAD,
         )
+        if plan.streams or not elastic.any_housed:
+            self._streamed = plan
+        return plan
 
     def step_finished(self, compute_s: float) -> None:
         self.context.num_finished_steps += 1
@@ -111,7 +117,6 @@ class Member:
         match message:
             case Offer():
                 self.peers[peer].offer = message
-                self.borrower.measure()
             case Ask() if peer in self.ledger.accounts:
                 self.ledger.on_ask(peer, message.num_slabs)
                 self.peers[peer].offered = None  # a short grant makes it discard our last offer
@@ -152,6 +157,7 @@ class Member:
             self.context.wanted_blocks = self._peak_blocks = 0
         self.ledger.tick()
         self.ledger.recall_for_demand()
+        self.borrower.count_copies(self._streamed)
         self.borrower.measure()
         self.borrower.return_surplus(self._peak_blocks - self._own_capacity())
         self._ask()
@@ -184,7 +190,7 @@ class Member:
             contribution_bytes=self.ledger.contribution_bytes if account else None,
             slice_slabs=self.ledger.slice_slabs(account) if account else 0,
             spare_slabs=self.ledger.spare_slabs(account) if account else 0,
-            window_s=self.context.window.seconds if slice_ else None,
             hideable_bytes=slice_.hideable_bytes if slice_ else 0,
+            busy_percent=int(100 * min(1, self.ledger.others_load(account))) if account else 0,
             wanting=self._wanting and slice_ is not None and slice_.allowance(self.context.now) > 0,
         )

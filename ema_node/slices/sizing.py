@@ -1,8 +1,10 @@
 """How much may be shared: slice sizes from bandwidth B and latency window L, and `auto` sizes."""
 
 import math
+import statistics
 from collections import deque
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 from ema_node.slices.geometry import Geometry
 from ema_node.slices.spec import Contribution, Role, SliceSpec
@@ -15,6 +17,11 @@ _AUTO_COPY_OVER_LATENCY = 4
 _AUTO_MIN_SLABS = 16  # with fewer, whole slabs are rarely free
 _HEADROOM_SHARE = 1 / 32
 _RECENT_STEPS = 16
+_LOOKAHEAD_STEPS = 4  # twice what a recall takes
+# Borrowing also risks recalls and busy links, and pays for hooks: breaking even is not enough.
+_GAIN_OVER_WAIT = 2
+# The engine needs some of what its cache leaves free, for graphs and peaks in activations.
+WINDOW_SHARE_OF_SPARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -34,9 +41,16 @@ class LatencyWindow:
 
     def __init__(self) -> None:
         self._recent_s: deque[float] = deque(maxlen=_RECENT_STEPS)
+        self._num_steps = 0
+        # What a step costs whatever its batch: the least that it has typically taken. Being a
+        # minimum for all time, it is of medians, which one mistimed step cannot move.
+        self.floor_s = math.inf
 
     def record(self, compute_s: float) -> None:
         self._recent_s.append(compute_s)
+        self._num_steps += 1
+        if self._num_steps % _RECENT_STEPS == 0:
+            self.floor_s = min(self.floor_s, statistics.median(self._recent_s))
 
     @property
     def seconds(self) -> float | None:
@@ -48,8 +62,17 @@ def hideable_bytes(bytes_per_s: float, window_s: float, num_groups: int) -> int:
     return int(bytes_per_s * window_s * (num_groups - 1) / num_groups)
 
 
+def borrowing_pays(bytes_per_s: float, floor_s: float, num_groups: int, own_bytes: int) -> bool:
+    """Whether a larger batch gains more than the wait for the first layer group loses.
+
+    A share x more cache spreads a step's fixed time over x more requests, which saves x·floor,
+    and adds the time to fetch one group of x·own. Both grow with x, so all of it pays or none.
+    """
+    return _GAIN_OVER_WAIT * own_bytes < bytes_per_s * floor_s * num_groups
+
+
 def slice_bytes(bytes_per_s: float, windows_s: tuple[float, float], num_groups: int) -> int:
-    """2·B·L: the largest slice. Either GPU may come to hold it all, so the shorter L decides."""
+    """2·B·L: the largest slice that either GPU could hold all of, so the shorter L decides."""
     return 2 * hideable_bytes(bytes_per_s, min(windows_s), num_groups)
 
 
@@ -61,7 +84,8 @@ def contribution_bytes(contribution: Contribution, geometry: Geometry, num_peers
     if contribution.fraction is not None:
         own = geometry.own_blocks * geometry.block_bytes
         return min(shareable, int(contribution.fraction * own))
-    return shareable // max(1, num_peers)
+    # Rounded up, or the slabs that do not divide among the peers could never be lent.
+    return math.ceil(geometry.num_slabs / max(1, num_peers)) * geometry.slab_bytes
 
 
 def elastic_blocks(max_expansion: float, own_blocks: int) -> int:
@@ -71,6 +95,19 @@ def elastic_blocks(max_expansion: float, own_blocks: int) -> int:
 def headroom_blocks(own_blocks: int) -> int:
     """What a lender keeps free, so that new requests can start while a recall is under way."""
     return max(2, int(own_blocks * _HEADROOM_SHARE))
+
+
+def admission_blocks(waiting_blocks: Iterable[int], step_blocks: int) -> int:
+    """Blocks for the waiting requests that could start soon, if a step fills `step_blocks`.
+
+    A long queue may be waiting for compute, not memory, and is no reason to recall everything.
+    """
+    total = 0
+    for num_blocks in waiting_blocks:
+        if total >= _LOOKAHEAD_STEPS * step_blocks:
+            break
+        total += num_blocks
+    return total
 
 
 def plan_geometry(
@@ -95,3 +132,18 @@ def plan_geometry(
         elastic_blocks=elastic,
         window_layers=min(num_layers, 2 * group_size) if elastic else 0,
     )
+
+
+def fit_window(spec: SliceSpec, geometry: Geometry, spare_bytes: int) -> Geometry:
+    """Fit the window beside the cache: by smaller groups if they are on `auto`, then fewer blocks.
+
+    A cache too large for its window is also one whose first layer group is slow to fetch.
+    """
+    if not geometry.elastic_blocks:
+        return geometry
+    num_pages = int(spare_bytes * WINDOW_SHARE_OF_SPARE) // geometry.page_bytes
+    layers = geometry.window_layers
+    if spec.layer_group_size is None:
+        layers = min(layers, 2 * max(1, num_pages // (2 * geometry.elastic_blocks)))
+    elastic = max(0, min(geometry.elastic_blocks, num_pages // layers))
+    return replace(geometry, elastic_blocks=elastic, window_layers=layers if elastic else 0)

@@ -51,6 +51,15 @@ def test_max_expansion_bounds_borrowing():
     assert borrower.pool.num_used == 40  # the most requests of 4 within 1.25 × 34
 
 
+def test_slabs_that_do_not_divide_among_the_peers_can_still_be_lent():
+    world = World(SPEC)
+    lender, borrowers = world.join(Role.LEND), [world.join(Role.BORROW) for _ in range(3)]
+    for borrower in borrowers:
+        borrower.submit(*[4] * 16)
+    world.run(6)
+    assert sorted(map(len, lender.lent.values())) == [2, 3, 3]
+
+
 def test_a_pair_uses_the_smaller_contribution():
     world = World(replace(SPEC, contribution=Contribution(fraction=0.5)))
     small, _ = world.join(own_blocks=18), world.join(own_blocks=130)
@@ -64,11 +73,78 @@ def test_borrowing_is_bounded_by_what_the_link_hides():
     assert borrower.num_borrowed == 3
 
 
+def test_a_lenders_short_steps_do_not_bound_its_borrower():
+    world = World(SPEC)
+    borrower, lender = world.join(), world.join(link=link_for(4))
+    lender.member.step_finished(STEP_S / 4)
+    borrower.submit(*[4] * 16)
+    world.run(4)
+    assert borrower.num_borrowed == 4
+
+
+def test_many_small_write_backs_lower_the_bound_gradually():
+    link = Link(link_for(8).bytes_per_s, latency_s=STEP_S / 100)
+    _, borrower, _ = overloaded(link=link)
+    member, limits = borrower.member, []
+    blocks = [block for request in borrower.running for block in request.elastic_blocks]
+    member.plan(reads=blocks, writes=sorted(blocks)[::2])
+    for _ in range(300):
+        member.tick(member.context.now)
+        limits.append(borrower.pool.elastic_limit)
+    assert limits[0] - limits[3] <= 1
+    assert limits[0] - limits[-1] >= 2
+
+
+@pytest.mark.parametrize(("hidden_slabs", "num_borrowed"), [(2, 0), (4, 4)])
+def test_a_link_that_costs_more_than_a_larger_batch_gains_is_not_used(hidden_slabs, num_borrowed):
+    world = World(SPEC)
+    borrower, _ = world.join(), world.join(link=link_for(hidden_slabs))
+    for seconds in [STEP_S / 100, *[STEP_S] * 31]:  # one mistimed step changes nothing
+        borrower.member.step_finished(seconds)
+    borrower.submit(*[4] * 16)
+    world.run(4)
+    assert borrower.num_borrowed == num_borrowed
+
+
+@pytest.mark.parametrize(("hidden_slabs", "group_size"), [(0.25, 1), (8, 2)])
+def test_auto_layer_groups_are_single_layers_on_a_slow_link(hidden_slabs, group_size):
+    world = World(SPEC)
+    borrower = world.join(layers=32)
+    world.join(layers=32, link=Link(8 * link_for(hidden_slabs).bytes_per_s))
+    for _ in range(16):
+        borrower.member.step_finished(STEP_S)
+    world.tick()
+    assert borrower.member.plan().group_size == group_size
+    assert borrower.member.borrower.slices[2].hideable_bytes > 0
+
+
+@pytest.mark.parametrize(("step_s", "num_free_left"), [(STEP_S, [1, 2]), (STEP_S / 2, [0, 3])])
+def test_beyond_the_bound_the_fullest_slab_is_filled_so_that_others_empty(step_s, num_free_left):
+    _, borrower, _ = overloaded(sizes=(34, 16), link=link_for(4))
+    fuller, emptier, *_ = borrower.member.borrower.slices[2].loans.values()
+    borrower.pool.put([*fuller.numbers[:1], *emptier.numbers[:3]])
+    borrower.member.step_finished(step_s)
+    borrower.member.borrower.measure()
+    borrower.pool.elastic.take(near=None)
+    assert [len(fuller.free), len(emptier.free)] == num_free_left
+
+
+def test_a_borrower_allows_for_others_on_its_lenders_link():
+    world = World(SPEC)
+    first, second = (world.join(Role.BORROW) for _ in range(2))
+    world.join(Role.LEND, link=link_for(8), switched=True)
+    first.submit(34, 15)
+    world.run(6)
+    assert first.num_borrowed == 4
+    alone, beside = (engine.member.borrower.slices[3].bytes_per_s for engine in (first, second))
+    assert alone / beside == pytest.approx(1 + 4 / 8.5, abs=0.02)
+
+
 def test_the_bound_follows_a_shorter_step():
     _, borrower, _ = overloaded(link=link_for(4))
     borrower.member.step_finished(STEP_S / 2)
     borrower.member.borrower.measure()
-    assert borrower.pool.elastic_limit == 9  # 2.25 slabs
+    assert borrower.pool.elastic_limit == 8  # 2.25 slabs, less what write-backs take
 
 
 @pytest.mark.parametrize(("switched", "num_slabs"), [(False, 6), (True, 3)])
@@ -160,6 +236,18 @@ def test_a_recalled_slab_moves_into_own_memory_that_has_come_free():
     world.run(3)
     assert (borrower.num_borrowed, borrower.pool.own.num_used) == (0, 16)
     assert borrower.member.borrower.num_preemptions == 0
+
+
+@pytest.mark.parametrize(("latency_s", "num_preempted"), [(STEP_S / 100, 0), (STEP_S / 40, 1)])
+def test_a_request_moved_into_more_pieces_than_a_step_hides_is_preempted(latency_s, num_preempted):
+    link = Link(1e9, latency_s)
+    world, borrower, lender = overloaded(sizes=(*[1] * 34, 12), link=link)
+    for request in borrower.running[:24:2]:
+        borrower.drop(request)
+    lender.submit(34)
+    world.run(5)
+    assert borrower.member.borrower.num_moved_blocks == 12
+    assert borrower.member.borrower.num_preemptions == num_preempted
 
 
 def test_a_borrower_hands_back_within_two_steps():
