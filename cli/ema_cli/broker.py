@@ -14,8 +14,8 @@ from ema_cli.arguments import add_socket, socket_path
 from ema_cli.errors import BadInput, Failure
 from ema_cli.manifest import Manifest, read_manifest
 from ema_deviceplugin.broker import Broker, Door
+from ema_deviceplugin.gpus import NodeGpus
 from ema_deviceplugin.processes import kill_member
-from ema_deviceplugin.topology import NodeRouter
 
 logger = logging.getLogger(__name__)
 
@@ -31,7 +31,7 @@ def run(arguments: argparse.Namespace) -> None:
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s", datefmt="%H:%M:%S")
     manifest = read_manifest(arguments.file) if arguments.file else Manifest("default", {})
     path = socket_path(arguments)
-    broker = Broker(NodeRouter(), evict=kill_member)
+    broker = Broker(NodeGpus().route_afresh, evict=kill_member)
     broker.set_slice(manifest.name, manifest.spec)
 
     hang_ups: list[int] = []

@@ -3,8 +3,6 @@
 GPUs are known by UUID: NVML's index, CUDA's ordinal and the device's minor number all differ.
 """
 
-import math
-import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -13,11 +11,10 @@ from typing import Any, TypeVar
 
 import pynvml
 
-from ema_deviceplugin.broker import Route, host_route
+from ema_deviceplugin.broker import Route
 
 LINK_BYTES_PER_S = 25e9  # one link, one way; only for display, as engines measure their own
 _P2P_READ = 0  # pynvml's name for it is a tuple by mistake
-_REREAD_S = 5.0
 
 Value = TypeVar("Value")
 
@@ -83,26 +80,6 @@ class Topology:
         if (first, second) in self.no_peer_access:
             return "the driver allows no peer access between their GPUs"
         return "no NVLink joins their GPUs"
-
-
-class NodeRouter:
-    """The broker's router. It reads NVML anew every few seconds, so a recovered GPU returns."""
-
-    def __init__(self) -> None:
-        self._topology: Topology | str = Topology()
-        self._read_at = -math.inf
-
-    def __call__(self, first: str | None, second: str | None) -> Route | str:
-        if first is None or second is None:
-            return host_route(first, second)
-        if time.monotonic() > self._read_at + _REREAD_S:
-            try:
-                self._topology = read_topology()
-            except TopologyError as error:
-                self._topology = str(error)
-            self._read_at = time.monotonic()
-        known = self._topology
-        return known if isinstance(known, str) else known.route(first, second)
 
 
 @dataclass

@@ -14,7 +14,7 @@ BRIDGED = Topology(
 @pytest.fixture
 def node(monkeypatch):
     monkeypatch.setattr(gpus, "read_topology", lambda: BRIDGED)
-    return gpus.NodeGpus()
+    return gpus.NodeGpus.in_pod()
 
 
 def test_members_get_the_device_nodes_of_linked_gpus_only(node):

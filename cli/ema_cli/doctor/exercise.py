@@ -9,7 +9,7 @@ from pathlib import Path
 from ema_cli.doctor.helper import started_helper
 from ema_cli.errors import Failure
 from ema_deviceplugin.broker import Broker, Door
-from ema_deviceplugin.topology import NodeRouter
+from ema_deviceplugin.gpus import NodeGpus
 
 _SLICE = "doctor"
 
@@ -17,7 +17,7 @@ _SLICE = "doctor"
 def exercise(
     device: str, borrower_variables: Mapping[str, str], lender_variables: Mapping[str, str]
 ) -> str:
-    broker = Broker(NodeRouter(), evict=lambda seat: None)
+    broker = Broker(NodeGpus().route_afresh, evict=lambda seat: None)
     broker.set_slice(_SLICE, {"slabBlocks": 4, "layerGroupSize": 2})
     speeds = [0.0]
 

@@ -10,7 +10,7 @@ from ema_deviceplugin.plugin.peer_access import Config, PeerAccess
 
 
 async def serve(config: Config, backend: Backend, port: int) -> None:
-    gpus = NodeGpus() if backend is Backend.CUDA else None
+    gpus = NodeGpus.in_pod() if backend is Backend.CUDA else None
     plugin = PeerAccess(config, gpus)
     async with service.serving(service.probes(lambda: plugin.is_registered), port):
         await service.run_together(plugin.run(), *([gpus.keep_current()] if gpus else []))

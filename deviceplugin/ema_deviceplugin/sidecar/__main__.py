@@ -43,7 +43,7 @@ def application(node: Node) -> web.Application:
 
 
 async def serve(name: str, state: Path, backend: Backend, port: int) -> None:
-    gpus = NodeGpus() if backend is Backend.CUDA else None
+    gpus = NodeGpus.in_pod() if backend is Backend.CUDA else None
     client = Client(Credentials.of_pod(), "ema-broker")
     node = Node(name, state, gpus.route if gpus else host_route, client)
     async with aclosing(client), service.serving(application(node), port):

@@ -6,9 +6,10 @@ import pytest
 
 from ema_cli.errors import Failure
 from ema_cli.lab.places import find_places
-from ema_deviceplugin import topology as module
+from ema_deviceplugin import gpus as module
 from ema_deviceplugin.broker import Route
-from ema_deviceplugin.topology import NodeRouter, TopologyError, read_topology
+from ema_deviceplugin.gpus import NodeGpus
+from ema_deviceplugin.topology import TopologyError, read_topology
 from tests.cuda.standin.build import DGX1_LINKS, NODES
 
 
@@ -64,7 +65,7 @@ def test_one_bad_gpu_is_named_and_the_rest_go_on_sharing(read, state, reason):
 def test_a_recovered_gpu_returns(read, monkeypatch):
     monkeypatch.setattr(module, "_REREAD_S", 0)
     first, second, *_ = (gpu.uuid for gpu in read(NODES["dgx-a100"]).gpus)
-    route = NodeRouter()
+    route = NodeGpus().route_afresh
     read(with_state(NODES["dgx-a100"], 1, "lost"))
     assert "is lost" in route(first, second)
     read(NODES["dgx-a100"])
@@ -73,7 +74,7 @@ def test_a_recovered_gpu_returns(read, monkeypatch):
 
 def test_engines_without_a_link_are_told_why(read):
     a, _, c, _ = (gpu.uuid for gpu in read(NODES["a100-bridged"]).gpus)
-    route = NodeRouter()
+    route = NodeGpus().route_afresh
     assert route(a, c) == "no NVLink joins their GPUs"
     assert route(a, a) == "they are on the same GPU"
     assert route(a, None) == "only one of them is on a GPU"
