@@ -14,6 +14,8 @@ import os
 import sys
 
 DEVICES_FILE = "visible-devices"
+# Set where every visible GPU but the first is a peer's. `ema run` sets it too.
+ONE_OWN_GPU_VARIABLE = "EMA_ONE_OWN_GPU"
 
 
 def put_first() -> None:
@@ -24,6 +26,7 @@ def put_first() -> None:
     try:
         with open(os.path.join(os.path.dirname(socket), DEVICES_FILE)) as file:
             os.environ["CUDA_VISIBLE_DEVICES"] = file.read().strip()
+        os.environ[ONE_OWN_GPU_VARIABLE] = "1"
     except FileNotFoundError:
         pass  # the host back end
 

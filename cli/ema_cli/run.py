@@ -5,7 +5,6 @@ EMA must be installed in the same Python environment as the engine.
 
 import argparse
 import os
-import re
 import shutil
 import sys
 from functools import partial
@@ -15,10 +14,9 @@ from ema_cli.arguments import add_socket, checked, socket_path
 from ema_cli.errors import BadInput
 from ema_cli.gpus import VISIBLE_VARIABLE, named_gpu, visible_names
 from ema_deviceplugin.topology import TopologyError, read_topology
+from ema_node.own_gpu import ONE_OWN_GPU_VARIABLE
 from ema_node.peers import settings
 from ema_node.slices.spec import Role, parse_choice
-
-_PARALLEL_FLAG = re.compile(r"(?:-[tpd]p|--\w+[-_](?:context[-_])?parallel[-_]size)(?:=(.*))?")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,8 +49,8 @@ def run(arguments: argparse.Namespace) -> NoReturn:
         settings.LINK_SPEED_VARIABLE: arguments.link_speed,
     }
     environment = os.environ | {name: str(value) for name, value in given.items() if value}
-    if devices := _visible_devices(arguments.gpu, command):
-        environment[VISIBLE_VARIABLE] = devices
+    if devices := _visible_devices(arguments.gpu):
+        environment |= {VISIBLE_VARIABLE: devices, ONE_OWN_GPU_VARIABLE: "1"}
     if "VLLM_PLUGINS" in environment:  # when it is set, vLLM loads only the plugins it lists
         environment["VLLM_PLUGINS"] += ",ema"
     # So that `.venv/bin/ema run -- vllm ...` works without activating the environment.
@@ -67,13 +65,11 @@ def run(arguments: argparse.Namespace) -> NoReturn:
         raise BadInput(f"cannot run {command[0]!r}: {error.strerror}") from None
 
 
-def _visible_devices(asked: str | None, command: list[str]) -> str | None:
+def _visible_devices(asked: str | None) -> str | None:
     """The engine's own GPU and then its peers, or None to leave the variable as it is."""
     visible = visible_names(os.environ) or []
-    if asked is None and (len(visible) != 1 or _spans_gpus(command)):
+    if asked is None and len(visible) != 1:
         return None
-    if _spans_gpus(command):  # it would compute on the peers' GPUs
-        raise BadInput(f"--gpu is for an engine on one GPU; list several in {VISIBLE_VARIABLE}")
     try:
         topology = read_topology()
     except TopologyError as error:
@@ -82,11 +78,3 @@ def _visible_devices(asked: str | None, command: list[str]) -> str | None:
         raise BadInput(f"--gpu: {error}") from None
     gpu = topology.find(visible[0]) if asked is None else named_gpu(topology, asked)
     return topology.visible_devices(gpu) if gpu else None
-
-
-def _spans_gpus(command: list[str]) -> bool:
-    return any(
-        (flag[1] or following) != "1"
-        for word, following in zip(command, [*command[1:], ""], strict=True)
-        if (flag := _PARALLEL_FLAG.fullmatch(word))
-    )

@@ -3,7 +3,9 @@
 import logging
 import os
 
+from ema_node.own_gpu import ONE_OWN_GPU_VARIABLE
 from ema_node.peers.settings import SOCKET_VARIABLE
+from ema_node.vllm.guard import refuse_parallel_engines
 
 
 def register() -> None:
@@ -22,4 +24,6 @@ def register() -> None:
 
     from ema_node.vllm.engine import install
 
+    if os.environ.get(ONE_OWN_GPU_VARIABLE):
+        refuse_parallel_engines()
     install()

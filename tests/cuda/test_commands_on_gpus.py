@@ -68,17 +68,15 @@ def test_doctor_passes_on_the_host_with_real_vllm():
     )
 
 
-SHOW = ["--", "sh", "-c", "echo $CUDA_VISIBLE_DEVICES", "sh"]
+SHOW = ["--", "sh", "-c", "echo $CUDA_VISIBLE_DEVICES,$EMA_ONE_OWN_GPU"]
 
 
 @pytest.mark.parametrize(
     ("visible", "arguments", "expected"),
     [
-        ("0", ["--gpu", "3", *SHOW], ["GPU-a3", "GPU-a2"]),
-        ("1", SHOW, ["GPU-a1", "GPU-a0"]),
-        ("1", [*SHOW, "-tp", "1"], ["GPU-a1", "GPU-a0"]),
-        ("1", [*SHOW, "--tensor-parallel-size=2"], ["1"]),
-        ("2,1", SHOW, ["2", "1"]),
+        ("0", ["--gpu", "3", *SHOW], ["GPU-a3", "GPU-a2", "1"]),
+        ("1", SHOW, ["GPU-a1", "GPU-a0", "1"]),
+        ("2,1", SHOW, ["2", "1", ""]),
     ],
 )
 def test_run_puts_the_own_gpu_first_and_its_peers_after(tmp_path, visible, arguments, expected):
@@ -91,7 +89,6 @@ def test_run_puts_the_own_gpu_first_and_its_peers_after(tmp_path, visible, argum
     ("arguments", "status", "cause"),
     [
         (["run", "--gpu", "7", "--", "true"], 2, "there is no GPU '7'"),
-        (["run", "--gpu", "0", "--", "true", "-tp", "2"], 2, "an engine on one GPU"),
         (["demo", "--device", "cuda"], 1, "no NVLink joins their GPUs"),
         (["bench", "--device", "cuda"], 1, "no NVLink joins their GPUs"),
     ],

@@ -15,7 +15,7 @@ from vllm.engine.arg_utils import EngineArgs
 from vllm.v1 import kv_cache_interface as kv
 from vllm.v1.engine.core import EngineCore
 
-from ema_node.vllm import engine, seams, support
+from ema_node.vllm import engine, guard, seams, support
 
 pytestmark = pytest.mark.vllm
 
@@ -99,6 +99,15 @@ def test_a_mistyped_role_runs_as_stock(start, config, monkeypatch):
 )
 def test_an_unsupported_configuration_runs_as_stock(arguments, reason, start, model):
     assert start(configure(model.source, **arguments)) == f"{reason} is not supported"
+
+
+@pytest.mark.parametrize("kind", ["tensor", "pipeline", "data"])
+def test_an_engine_that_would_spread_onto_its_peers_gpus_does_not_start(kind, model, monkeypatch):
+    monkeypatch.setattr(EngineArgs, "create_engine_config", EngineArgs.create_engine_config)
+    guard.refuse_parallel_engines()
+    assert configure(model.source).parallel_config.world_size == 1
+    with pytest.raises(ValueError, match="would run on 3 GPUs"):
+        configure(model.source, **{f"{kind}_parallel_size": 3})
 
 
 def test_an_mla_model_runs_as_stock(start, model, tmp_path):
