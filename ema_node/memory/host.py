@@ -95,7 +95,7 @@ class HostBackend:
         return HostCopyStream(self._link_bytes_per_s if to_peers else None)
 
     def event(self, timed: bool = False) -> Event:
-        return HostEvent()
+        return HostEvent(timed)
 
     def copies(self, targets: Ints, sources: Ints, num_bytes: Ints) -> Copies:
         return HostCopies(targets, sources, num_bytes)

@@ -4,6 +4,9 @@ A CPU has no copy engine, and a Python thread woken for every layer costs more t
 So queued work runs on the thread that waits for it, at the last moment, which also leaves the
 bytes in the cache for attention. A throttled stream keeps the clock that a link of its speed
 would: a copy occupies the link from when it is queued, and a wait lasts until it would be over.
+
+This runs between layers, whose weights have just emptied the CPU's caches, so every Python call
+counts. That is why events are typed loosely here, and not cast.
 """
 
 import ctypes
@@ -11,16 +14,17 @@ import time
 from collections import deque
 from collections.abc import Callable
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
-from ema_node.memory.backend import Event, Stream
+from ema_node.memory.backend import Event
 from ema_node.slices.layouts import Ints
 
 _SLEEP_OVERSHOOT_S = 0.0002
 
 
 class HostEvent:
-    def __init__(self) -> None:
+    def __init__(self, timed: bool) -> None:
+        self.timed = timed
         self.stream: HostCopyStream | None = None
         self.position = 0
         self.reached_at = 0.0
@@ -39,12 +43,14 @@ class HostEvent:
 class ThreadStream:
     """The calling thread: its work is done by the time it records an event."""
 
-    def record(self, event: Event) -> None:
-        event = cast(HostEvent, event)
-        event.stream, event.reached_at = None, time.perf_counter()
+    def record(self, event: Any) -> None:
+        event.stream = None
+        if event.timed:
+            event.reached_at = time.perf_counter()
 
-    def wait(self, event: Event) -> None:
-        event.synchronize()
+    def wait(self, event: Any) -> None:
+        if event.stream is not None:
+            event.stream.run(event.position, event.reached_at)
 
     def require_live(self) -> None:
         """There are no graphs on the host."""
@@ -67,17 +73,15 @@ class HostCopyStream:
         while self._num_done < position:
             self._num_done += 1
             self._queue.popleft()()
-        while (remaining_s := not_before - time.perf_counter()) > 0:
+        while not_before and (remaining_s := not_before - time.perf_counter()) > 0:
             if remaining_s > _SLEEP_OVERSHOOT_S:
                 time.sleep(remaining_s - _SLEEP_OVERSHOOT_S)
 
-    def record(self, event: Event) -> None:
-        event = cast(HostEvent, event)
+    def record(self, event: Any) -> None:
         event.stream, event.reached_at = self, self._busy_until
         event.position = self._num_done + len(self._queue)
 
-    def wait(self, event: Event) -> None:
-        event = cast(HostEvent, event)
+    def wait(self, event: Any) -> None:
         if event.stream is not None:
             self._queue.append(partial(event.stream.run, event.position, event.reached_at))
 
@@ -98,13 +102,9 @@ class HostCopies:
         self._num_bytes: list[int] = num_bytes.tolist()
         self._layer_bytes = sum(self._num_bytes)
 
-    def enqueue(self, stream: Stream, layers: range) -> None:
-        link_bytes = len(layers) * self._layer_bytes
-        cast(HostCopyStream, stream).submit(partial(self._copy, layers), link_bytes)
+    def enqueue(self, stream: Any, layers: range) -> None:
+        stream.submit(partial(self._copy, layers), len(layers) * self._layer_bytes)
 
     def _copy(self, layers: range) -> None:
         for layer in layers:
-            for run in zip(
-                self._targets[layer], self._sources[layer], self._num_bytes, strict=True
-            ):
-                ctypes.memmove(*run)
+            list(map(ctypes.memmove, self._targets[layer], self._sources[layer], self._num_bytes))

@@ -9,7 +9,7 @@ Nothing here maps, allocates or makes the host wait for a GPU; it only queues wo
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from ema_node.memory.backend import Backend, Copies
+from ema_node.memory.backend import Backend, Copies, Event
 from ema_node.slices.layouts import Runs, layer_groups
 from ema_node.slices.plan import Plan, began, ended
 from ema_node.streaming.lanes import Lanes, Path
@@ -30,6 +30,7 @@ class Streamer:
         self._fetches: dict[Path, Copies] = {}
         self._write_backs: dict[Path, Copies] = {}
         self._paths: list[Path] = []
+        self._arrivals: list[list[Event]] = []
         self._next_layer = 0
         self.compute = backend.compute_stream()
         self.progress = Progress(backend, ended(0))
@@ -66,7 +67,7 @@ class Streamer:
         if group:
             self._retire(group - 1)
         self._fetch(group + 1 if self._plan.ahead else group)
-        self.stalls.wait(self.compute, [path.arrived[group % 2] for path in self._paths])
+        self.stalls.wait(self.compute, self._arrivals[group % 2])
 
     def close(self) -> None:
         self._computed.close()
@@ -78,6 +79,7 @@ class Streamer:
         self._fetches = dict(self._lanes.by_path(plan.fetches))
         self._write_backs = dict(self._lanes.by_path(plan.write_backs))
         self._paths = list(self._fetches | self._write_backs)
+        self._arrivals = [[path.arrived[slot] for path in self._paths] for slot in range(2)]
         self.stalls.begin_step()
         if (previous := self.progress.latest_mark) is not None:
             for path in self._paths:
