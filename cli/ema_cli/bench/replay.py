@@ -23,12 +23,14 @@ DURATION_S = 50
 
 _SYSTEMS = ("static", "ema")
 
+Outputs = list[tuple[int, ...] | None]
+
 
 @dataclass
 class Replay:
     """One tenant on one system, over all rounds. A failed request has no output."""
 
-    outputs: list[list[tuple[int, ...] | None]] = field(default_factory=list)
+    outputs: list[Outputs] = field(default_factory=list)
     mean_s: list[float] = field(default_factory=list)
     p99_s: list[float] = field(default_factory=list)
 
@@ -69,8 +71,8 @@ async def measure(lab: Lab, tenants: list[Tenant], rounds: int) -> dict[str, Any
                 "requests": len(tenant.lengths),
                 "shortened_requests": tenant.num_shortened,
                 "token_scale": round(tenant.token_scale, 4),
-                "static": _summary(static),
-                "ema": _summary(ema),
+                "static": _summary(static, static.outputs[0], static.outputs[1:]),
+                "ema": _summary(ema, static.outputs[0], ema.outputs),
                 "latency_vs_static": spread(
                     [ours / theirs for ours, theirs in zip(ema.mean_s, static.mean_s, strict=True)]
                 ),
@@ -80,9 +82,6 @@ async def measure(lab: Lab, tenants: list[Tenant], rounds: int) -> dict[str, Any
         )
     return {
         "failed_requests": sum(r.num_failed for system in _SYSTEMS for r in replays[system]),
-        "tokens_identical": all(
-            static.outputs == ema.outputs for static, ema in zip(*replays.values(), strict=True)
-        ),
         "tenants": results,
         "device": lab.device,
         "rounds": rounds,
@@ -98,16 +97,20 @@ def describe(result: dict[str, Any]) -> str:
         )
         lines += [
             f"  {system:7}latency {tenant[system]['latency_mean_s']:.2f} s mean, "
-            f"{tenant[system]['latency_p99_s']:.2f} s p99; {tenant[system]['failed']} failed"
+            f"{tenant[system]['latency_p99_s']:.2f} s p99; {tenant[system]['failed']} failed, "
+            f"{tenant[system]['differing']:.1%} differing"
             for system in _SYSTEMS
         ]
-    lines.append(f"Tokens identical to stock: {'yes' if result['tokens_identical'] else 'NO'}")
+    lines.append("Differing: the share of outputs unlike those of stock's first round.")
     lines.append(f"Medians of {result['rounds']} interleaved rounds on {result['device']}.")
     return "\n".join(lines)
 
 
-def _summary(replay: Replay) -> dict[str, float]:
+def _summary(replay: Replay, expected: Outputs, compared: list[Outputs]) -> dict[str, float]:
+    """Stock differs from itself too, where its kernels round differently with the batch."""
+    differs = [a != b for outputs in compared for a, b in zip(outputs, expected, strict=True)]
     return {
+        "differing": round(sum(differs) / max(1, len(differs)), 4),
         "failed": replay.num_failed,
         "latency_mean_s": round(statistics.median(replay.mean_s), 3),
         "latency_p99_s": round(statistics.median(replay.p99_s), 3),
