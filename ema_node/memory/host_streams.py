@@ -20,6 +20,10 @@ from ema_node.memory.backend import Event
 from ema_node.slices.layouts import Ints
 
 _SLEEP_OVERSHOOT_S = 0.0002
+# The address space as one buffer, since assigning a slice costs half of what a ctypes call does.
+# A buffer cannot start at address 0.
+_BASE = 1
+_MEMORY = memoryview((ctypes.c_char * (1 << 62)).from_address(_BASE)).cast("B")
 
 
 class HostEvent:
@@ -58,38 +62,37 @@ class ThreadStream:
 
 class HostCopyStream:
     def __init__(self, bytes_per_s: float | None) -> None:
-        self._bytes_per_s = bytes_per_s
-        self._queue: deque[Callable[[], object]] = deque()
+        self.bytes_per_s = bytes_per_s or 0.0
+        self.queue: deque[tuple[Callable[[Any], object], Any]] = deque()  # work, and its argument
         self._num_done = 0
         self._busy_until = 0.0
 
-    def submit(self, work: Callable[[], object], link_bytes: int = 0) -> None:
-        self._queue.append(work)
-        if self._bytes_per_s is not None:
-            start = max(self._busy_until, time.perf_counter())
-            self._busy_until = start + link_bytes / self._bytes_per_s
+    def occupy(self, link_bytes: int) -> None:
+        start = max(self._busy_until, time.perf_counter())
+        self._busy_until = start + link_bytes / self.bytes_per_s
 
     def run(self, position: int, not_before: float) -> None:
         while self._num_done < position:
             self._num_done += 1
-            self._queue.popleft()()
+            work, argument = self.queue.popleft()
+            work(argument)
         while not_before and (remaining_s := not_before - time.perf_counter()) > 0:
             if remaining_s > _SLEEP_OVERSHOOT_S:
                 time.sleep(remaining_s - _SLEEP_OVERSHOOT_S)
 
     def record(self, event: Any) -> None:
         event.stream, event.reached_at = self, self._busy_until
-        event.position = self._num_done + len(self._queue)
+        event.position = self._num_done + len(self.queue)
 
     def wait(self, event: Any) -> None:
         if event.stream is not None:
-            self._queue.append(partial(event.stream.run, event.position, event.reached_at))
+            self.queue.append((partial(event.stream.run, event.position), event.reached_at))
 
     def zero(self, address: int, num_bytes: int) -> None:
-        self.submit(partial(ctypes.memset, address, 0, num_bytes))
+        self.queue.append((partial(ctypes.memset, address, 0), num_bytes))
 
     def synchronize(self) -> None:
-        self.run(self._num_done + len(self._queue), self._busy_until)
+        self.run(self._num_done + len(self.queue), self._busy_until)
 
     def close(self) -> None:
         self.synchronize()
@@ -97,14 +100,19 @@ class HostCopyStream:
 
 class HostCopies:
     def __init__(self, targets: Ints, sources: Ints, num_bytes: Ints) -> None:
-        self._targets: list[list[int]] = targets.tolist()
-        self._sources: list[list[int]] = sources.tolist()
+        self._targets: list[list[int]] = (targets - _BASE).tolist()
+        self._sources: list[list[int]] = (sources - _BASE).tolist()
         self._num_bytes: list[int] = num_bytes.tolist()
         self._layer_bytes = sum(self._num_bytes)
 
     def enqueue(self, stream: Any, layers: range) -> None:
-        stream.submit(partial(self._copy, layers), len(layers) * self._layer_bytes)
+        stream.queue.append((self._copy, layers))
+        if stream.bytes_per_s:
+            stream.occupy(len(layers) * self._layer_bytes)
 
     def _copy(self, layers: range) -> None:
         for layer in layers:
-            list(map(ctypes.memmove, self._targets[layer], self._sources[layer], self._num_bytes))
+            targets, sources = self._targets[layer], self._sources[layer]
+            for run, size in enumerate(self._num_bytes):
+                target, source = targets[run], sources[run]
+                _MEMORY[target : target + size] = _MEMORY[source : source + size]

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import time
 import uuid
 from collections.abc import Callable
 from contextlib import closing
@@ -17,8 +16,6 @@ from ema_node.slices.spec import SliceSpec, parse_spec
 logger = logging.getLogger(__name__)
 
 _ANSWER_TIMEOUT_S = 3.0
-_RETRY_S = 0.5
-_STATUS_EVERY_S = 0.25
 
 
 def read_welcome(welcome: Welcome) -> SliceSpec:
@@ -68,13 +65,9 @@ class BrokerClient:
         self._id = uuid.uuid4().hex
         self._channel: Channel | None = None
         self._reported: Status | None = None
-        self._due_at = 0.0
         self._trouble: str | None = None
 
     def tick(self) -> None:
-        if time.monotonic() < self._due_at:
-            return
-        self._due_at = time.monotonic() + (_STATUS_EVERY_S if self._channel else _RETRY_S)
         if self._channel is None:
             self._join()
         elif (status := self._status()) != self._reported:

@@ -8,7 +8,7 @@ from ema_node.peers.protocol import PeerStatus, Status
 from ema_node.slices.member import Member
 from ema_node.slices.plan import Plan
 
-_STALL_SAMPLES = 5
+_STALL_SAMPLES = 3
 # Samples lag behind the steps, so a stale one must not be allowed to wipe out L.
 _MOST_STALL_SHARE = 0.75
 
@@ -32,7 +32,7 @@ class Meter:
         if not plan.streams:
             return seconds
         fetched, written = (
-            0 if runs is None else int(runs.num_bytes.sum()) * member.pool.geometry.num_layers
+            0 if runs is None else sum(runs.num_bytes.tolist()) * member.pool.geometry.num_layers
             for runs in (plan.fetches, plan.write_backs)
         )
         self.fetched_bytes += fetched

@@ -45,7 +45,7 @@ class ElasticBlocks:
         self._homeless = IdSet(total, range(geometry.own_blocks, total))
         self._lane, self._offset, self._slab = np.zeros((3, total), dtype=np.int64)
         self._lane[:] = _NO_LANE
-        self._known_stretches: dict[bool, Ints] = {}  # emptied whenever a home changes
+        self._known_stretches: dict[bool, Ints] = {}
         self._loan_of: dict[int, Loan] = {}
         self._opened_with: dict[int, Loan] = {}
         self._guests: set[int] = set()
@@ -53,6 +53,7 @@ class ElasticBlocks:
         self._loans_by_room: dict[int, dict[Loan, None]] = {}
         self._moves: list[tuple[int, int, int, int, int]] = []
         self.packed = False  # fill the fullest slabs, so that the others empty and can go back
+        self.num_rehomings = 0  # while it stays the same, so do the copies for the same blocks
         self.num_free = 0
         self.num_used = 0  # in loans; a block housed in own memory counts as that own block
 
@@ -96,7 +97,7 @@ class ElasticBlocks:
             self._loan_of[block] = self._opened_with[block] = loan
             loan.numbers.append(block)
             loan.free.add(block)
-        self._known_stretches.clear()
+        self._note_rehoming()
         self._list(loan)
         return loan
 
@@ -203,7 +204,7 @@ class ElasticBlocks:
         source = int(self._lane[block]), int(self._offset[block])
         self._moves.append((*source, lane, offset, self._page_bytes))
         self._lane[block], self._offset[block], self._slab[block] = lane, offset, slab
-        self._known_stretches.clear()
+        self._note_rehoming()
         self._guests.add(block)
         self._displaced_by.pop(block, None)
         self._loan_of.pop(block).used.remove(block)
@@ -212,13 +213,18 @@ class ElasticBlocks:
     def _unhouse(self, block: int) -> None:
         self._loan_of.pop(block, None)
         self._lane[block] = _NO_LANE
-        self._known_stretches.clear()
+        self._note_rehoming()
         self._forgotten.add(block)
 
     def _take_over_home(self, block: int, guest: int) -> None:
         for column in (self._lane, self._offset, self._slab):
             column[block] = column[guest]
         self._loan_of[block] = self._loan_of[guest]
+        self._note_rehoming()
+
+    def _note_rehoming(self) -> None:
+        self._known_stretches.clear()
+        self.num_rehomings += 1
 
     def _release_numbers(self, loan: Loan) -> None:
         if loan.num_in_use == 0:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Sequence
 from ema_node.slices.borrower import Borrower
 from ema_node.slices.choice import Holder
 from ema_node.slices.context import Context, Peer
-from ema_node.slices.layouts import Ints
+from ema_node.slices.layouts import Ints, Runs
 from ema_node.slices.ledger import Account, Ledger
 from ema_node.slices.messages import Ask, Grant, Offer, PeerMessage, ProtocolError, Recall, Release
 from ema_node.slices.packing import Packing
@@ -21,11 +21,14 @@ from ema_node.slices.sizing import Link
 from ema_node.slices.slice import Slice
 from ema_node.slices.spec import Layout, Prefetch, Role, SliceSpec
 
-TICK_S = 0.1
+# A tick interrupts the engine. Asks and recalls do not wait for one; offers and returns do.
+TICK_S = 0.25
 # Demand rises and falls from step to step; every round trip of a slab costs two zeroings.
 _LINGER_S = 1.0
 # With no block in use and no step for this long, whatever was waiting has gone.
 _IDLE_S = 0.25
+# B·L wavers from tick to tick, and each new offer interrupts every peer's engine.
+_NOTEWORTHY_CHANGE = 0.1
 
 
 class Member:
@@ -38,8 +41,10 @@ class Member:
         self.borrower = Borrower(self.context)
         self.peers: dict[int, Peer] = {}
         self._streamed = Plan(step=0)  # the latest to show what streaming costs
+        self._last_asked: object = None
+        self._last_copies: tuple[Runs | None, Runs | None] = (None, None)
         self._wanting = False
-        self._rebalanced_at = -math.inf
+        self._wanted_at = -math.inf
         self._peak_blocks, self._peak_at = 0, -math.inf
 
     @property
@@ -60,27 +65,26 @@ class Member:
 
         `waiting_blocks` is what requests need for tokens that they already have.
         """
-        self.context.now = self._rebalanced_at = now
         # One block more for each running request is what lets both sides act ahead of need.
-        self._want(self.pool.num_used + waiting_blocks + num_running)
-        if self.ledger.num_out:
-            self.ledger.recall_for_demand()
-        self._ask()
+        self._want(now, self.pool.num_used + waiting_blocks + num_running)
         if self._streamed.step == self.context.step:
             self.borrower.shed(self._streamed, holders)
         self.borrower.vacate(holders)
+
+    def expect(self, now: float, num_blocks: int) -> None:
+        """A request has arrived during a step: recall or ask now, so that the next can start it."""
+        self._want(now, self.context.wanted_blocks + num_blocks)
 
     def plan(self, reads: Sequence[int] | Ints = (), writes: Sequence[int] | Ints = ()) -> Plan:
         """Number the next step, and turn the elastic blocks that it touches into copies."""
         self.context.step += 1
         spec, elastic = self.context.spec, self.pool.elastic
-        within_slabs = spec.layout is Layout.SLAB_MAJOR
-        written = elastic.fetches(writes, within_slabs)
+        fetches, write_backs = self._copies(reads, writes)
         plan = Plan(
             step=self.context.step,
             moves=elastic.take_moves(),
-            fetches=elastic.fetches(reads, within_slabs, self.borrower.gap_blocks),
-            write_backs=None if written is None else written.reversed(),
+            fetches=fetches,
+            write_backs=write_backs,
             group_size=self.borrower.group_size,
             ahead=spec.prefetch is Prefetch.AHEAD,
         )
@@ -153,7 +157,7 @@ class Member:
     def tick(self, now: float) -> None:
         """Every `TICK_S`, whether or not the engine is stepping."""
         self.context.now = now
-        if self.pool.num_used == 0 and now > self._rebalanced_at + _IDLE_S:
+        if self.pool.num_used == 0 and now > self._wanted_at + _IDLE_S:
             self.context.wanted_blocks = self._peak_blocks = 0
         self.ledger.tick()
         self.ledger.recall_for_demand()
@@ -170,10 +174,29 @@ class Member:
                 peer.offered = offer
                 self.outbox.send(peer_id, offer)
 
-    def _want(self, num_blocks: int) -> None:
+    def _want(self, now: float, num_blocks: int) -> None:
+        self.context.now = self._wanted_at = now
         self.context.wanted_blocks = num_blocks
-        if num_blocks >= self._peak_blocks or self.context.now > self._peak_at + _LINGER_S:
-            self._peak_blocks, self._peak_at = num_blocks, self.context.now
+        if num_blocks >= self._peak_blocks or now > self._peak_at + _LINGER_S:
+            self._peak_blocks, self._peak_at = num_blocks, now
+        if self.ledger.num_out:
+            self.ledger.recall_for_demand()
+        self._ask()
+
+    def _copies(
+        self, reads: Sequence[int] | Ints, writes: Sequence[int] | Ints
+    ) -> tuple[Runs | None, Runs | None]:
+        """Until some request starts a block, each decode step copies what the last one did."""
+        elastic, gap = self.pool.elastic, self.borrower.gap_blocks
+        within_slabs = self.context.spec.layout is Layout.SLAB_MAJOR
+        asked = None
+        if isinstance(reads, list):
+            asked = (reads.copy(), list(writes), within_slabs, gap, elastic.num_rehomings)
+        if asked is None or asked != self._last_asked:
+            written = elastic.fetches(writes, within_slabs)
+            fetches = elastic.fetches(reads, within_slabs, gap)
+            self._last_asked, self._last_copies = asked, (fetches, written and written.reversed())
+        return self._last_copies
 
     def _own_capacity(self) -> int:
         """Own blocks, lent ones too: an engine recalls its memory before it borrows."""
@@ -186,11 +209,15 @@ class Member:
     def _offer(self, peer: int) -> Offer:
         account = self.ledger.accounts.get(peer)
         slice_ = self.borrower.slices.get(peer)
+        hideable = slice_.hideable_bytes if slice_ else 0
+        last = self.peers[peer].offered
+        if last and math.isclose(hideable, last.hideable_bytes, rel_tol=_NOTEWORTHY_CHANGE):
+            hideable = last.hideable_bytes
         return Offer(
             contribution_bytes=self.ledger.contribution_bytes if account else None,
             slice_slabs=self.ledger.slice_slabs(account) if account else 0,
             spare_slabs=self.ledger.spare_slabs(account) if account else 0,
-            hideable_bytes=slice_.hideable_bytes if slice_ else 0,
+            hideable_bytes=hideable,
             busy_percent=int(100 * min(1, self.ledger.others_load(account))) if account else 0,
             wanting=self._wanting and slice_ is not None and slice_.allowance(self.context.now) > 0,
         )

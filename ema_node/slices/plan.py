@@ -1,6 +1,6 @@
 """What the ledger side tells the memory side about one step."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from ema_node.slices.layouts import Runs
 
@@ -15,8 +15,7 @@ def ended(step: int) -> int:
     return 2 * step + 1
 
 
-@dataclass(frozen=True)
-class Plan:
+class Plan(NamedTuple):
     step: int
     moves: Runs | None = None  # home to home, all layers, before anything else
     fetches: Runs | None = None  # home to window, before a layer writes its KV
@@ -28,3 +27,8 @@ class Plan:
     def streams(self) -> bool:
         """Whether the step touches an elastic block, and so needs a hook in every layer."""
         return self.fetches is not None or self.write_backs is not None
+
+    def repeats(self, earlier: "Plan") -> bool:
+        """Whether it was given the very copies of `earlier`, which need no preparing again."""
+        same_copies = self.fetches is earlier.fetches and self.write_backs is earlier.write_backs
+        return same_copies and self.group_size == earlier.group_size

@@ -71,11 +71,6 @@ def borrowing_pays(bytes_per_s: float, floor_s: float, num_groups: int, own_byte
     return _GAIN_OVER_WAIT * own_bytes < bytes_per_s * floor_s * num_groups
 
 
-def slice_bytes(bytes_per_s: float, windows_s: tuple[float, float], num_groups: int) -> int:
-    """2·B·L: the largest slice that either GPU could hold all of, so the shorter L decides."""
-    return 2 * hideable_bytes(bytes_per_s, min(windows_s), num_groups)
-
-
 def contribution_bytes(contribution: Contribution, geometry: Geometry, num_peers: int) -> int:
     """What a GPU offers each peer. A pair uses the smaller of its two offers."""
     shareable = geometry.num_slabs * geometry.slab_bytes
@@ -97,14 +92,19 @@ def headroom_blocks(own_blocks: int) -> int:
     return max(2, int(own_blocks * _HEADROOM_SHARE))
 
 
-def admission_blocks(waiting_blocks: Iterable[int], step_blocks: int) -> int:
-    """Blocks for the waiting requests that could start soon, if a step fills `step_blocks`.
+def could_start_soon(blocks_ahead: int, step_blocks: int) -> bool:
+    """For a request queued behind `blocks_ahead` of prompts, if a step fills `step_blocks`.
 
     A long queue may be waiting for compute, not memory, and is no reason to recall everything.
     """
+    return blocks_ahead < _LOOKAHEAD_STEPS * step_blocks
+
+
+def admission_blocks(waiting_blocks: Iterable[int], step_blocks: int) -> int:
+    """Blocks for the waiting requests that could start soon."""
     total = 0
     for num_blocks in waiting_blocks:
-        if total >= _LOOKAHEAD_STEPS * step_blocks:
+        if not could_start_soon(total, step_blocks):
             break
         total += num_blocks
     return total

@@ -12,7 +12,7 @@ from ema_node.slices.sizing import Link, borrowing_pays, hideable_bytes
 
 _MOST_FIXED_SHARE = 0.5  # of a step
 # Each dip of the bound below what is in use preempts a request, so it must not follow noise.
-_SMOOTHING_TICKS = 100
+_SMOOTHING_TICKS = 40
 
 
 @dataclass(eq=False)

@@ -28,7 +28,7 @@ from ema_node.streaming.window import CacheMemory
 
 logger = logging.getLogger(__name__)
 
-_SAMPLE_EVERY_S = 0.25
+_SAMPLE_EVERY_S = 0.5
 _SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 
 

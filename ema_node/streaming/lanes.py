@@ -23,6 +23,14 @@ class Path:
             event.close()
 
 
+class Route(NamedTuple):
+    """What a step copies over one path."""
+
+    path: Path
+    fetches: Copies | None
+    write_backs: Copies | None
+
+
 class _Table(NamedTuple):
     lanes: Ints  # ascending
     starts: Ints  # by layer and lane
@@ -59,7 +67,15 @@ class Lanes:
         sources = starts.take(lanes.searchsorted(runs.source_lane), axis=1) + runs.source_offset
         return self._backend.copies(targets, sources, runs.num_bytes)
 
-    def by_path(self, runs: Runs | None) -> Iterator[tuple[Path, Copies]]:
+    def routes(self, fetches: Runs | None, write_backs: Runs | None) -> list[Route]:
+        fetched, written = dict(self._by_path(fetches)), dict(self._by_path(write_backs))
+        return [Route(path, fetched.get(path), written.get(path)) for path in fetched | written]
+
+    def close(self) -> None:
+        for path in (self.shared, *self._table.direct.values()):
+            path.close()
+
+    def _by_path(self, runs: Runs | None) -> Iterator[tuple[Path, Copies]]:
         """For runs with the window at one end."""
         if runs is None:
             return
@@ -74,7 +90,3 @@ class Lanes:
                 yield path, self.copies(Runs(*(column[chosen] for column in runs)))
         if rest.any():
             yield self.shared, self.copies(Runs(*(column[rest] for column in runs)))
-
-    def close(self) -> None:
-        for path in (self.shared, *self._table.direct.values()):
-            path.close()

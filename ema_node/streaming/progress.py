@@ -17,7 +17,9 @@ class Progress:
     later, which a *mark* (an event on the compute stream, made after any copies) tells."""
 
     def __init__(self, backend: Backend, first_point: int) -> None:
-        self._changed = threading.Condition()
+        self._lock = threading.Lock()
+        self._changed = threading.Condition(self._lock)
+        self._awaited = False
         self._queued = first_point
         self._stopped = False
         self._spare = [backend.event() for _ in range(_NUM_MARKS)]
@@ -28,26 +30,29 @@ class Progress:
         return self._marks[-1][1] if self._marks else None
 
     def mark(self, point: int, compute: Stream) -> None:
-        with self._changed:
+        with self._lock:
             event = self._spare.pop() if self._spare else self._marks.popleft()[1]
             compute.record(event)
             self._marks.append((point, event))
 
     def advance(self, point: int) -> None:
-        with self._changed:
+        with self._lock:
             self._queued = point
-            self._changed.notify_all()
+            if self._awaited:
+                self._changed.notify_all()
 
     def wait_until_queued(self, point: int) -> None:
-        with self._changed:
+        with self._lock:
+            self._awaited = True
             self._changed.wait_for(lambda: self._queued >= point or self._stopped)
+            self._awaited = False
             if self._queued < point:
                 raise Stopped
 
     def wait_for_copies(self, point: int) -> None:
         """Block until every copy up to `point` has finished."""
         self.wait_until_queued(point)
-        with self._changed:
+        with self._lock:
             # If the right mark has been reused, the oldest is a later one, which also serves.
             earlier = [event for at, event in self._marks if at <= point]
             event = earlier[-1] if earlier else next((event for _, event in self._marks), None)
@@ -55,7 +60,7 @@ class Progress:
             event.synchronize()
 
     def stop(self) -> None:
-        with self._changed:
+        with self._lock:
             self._stopped = True
             self._changed.notify_all()
 

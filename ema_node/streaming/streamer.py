@@ -7,12 +7,12 @@ Nothing here maps, allocates or makes the host wait for a GPU; it only queues wo
 """
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 
-from ema_node.memory.backend import Backend, Copies, Event
+from ema_node.memory.backend import Backend, Event
 from ema_node.slices.layouts import Runs, layer_groups
 from ema_node.slices.plan import Plan, began, ended
-from ema_node.streaming.lanes import Lanes, Path
+from ema_node.streaming.lanes import Lanes, Route
 from ema_node.streaming.progress import Progress
 from ema_node.streaming.stalls import StallSampler
 
@@ -25,11 +25,9 @@ class Streamer:
         self._lanes = lanes
         self._num_layers = num_layers
         self._computed = backend.event()
-        self._plan = Plan(step=0)
+        self._plan = Plan(step=0)  # the latest that streamed
         self._groups: list[range] = []
-        self._fetches: dict[Path, Copies] = {}
-        self._write_backs: dict[Path, Copies] = {}
-        self._paths: list[Path] = []
+        self._routes: list[Route] = []
         self._arrivals: list[list[Event]] = []
         self._next_layer = 0
         self.compute = backend.compute_stream()
@@ -39,32 +37,26 @@ class Streamer:
     @contextmanager
     def step(self, plan: Plan) -> Iterator[None]:
         """With nothing to copy, this makes no call to the device."""
-        self._plan, self._next_layer = plan, 0
         self.compute = self._backend.compute_stream()
-        with ExitStack() as finish:
-            finish.callback(self.progress.advance, ended(plan.step))
+        try:
             if plan.streams or plan.moves is not None:
-                finish.enter_context(self._backend.current())
-                self.compute.require_live()
-            if plan.moves is not None:
-                self._move(plan.moves)
-            self.progress.advance(began(plan.step))
-            if plan.streams:
-                self._start_streaming(plan)
-                finish.callback(self._finish_streaming, plan)
-            yield
-        if plan.streams and (missed := self._num_layers - self._next_layer):
-            raise RuntimeError(f"{missed} layers of the step did not wait for their borrowed KV")
+                with self._backend.current():
+                    yield from self._copy_around_step(plan)
+            else:
+                self.progress.advance(began(plan.step))
+                yield
+        finally:
+            self.progress.advance(ended(plan.step))
 
     def before_layer(self, layer: int) -> None:
         """Call before the layer *writes* its KV: a later fetch would overwrite the new tokens."""
         if layer != self._next_layer:
             raise RuntimeError(f"layer {layer} ran when layer {self._next_layer} was due")
         self._next_layer += 1
-        group, position = divmod(layer, self._plan.group_size)
-        if position:
+        size = self._plan.group_size
+        if layer % size:
             return
-        if group:
+        if group := layer // size:
             self._retire(group - 1)
         self._fetch(group + 1 if self._plan.ahead else group)
         self.stalls.wait(self.compute, self._arrivals[group % 2])
@@ -74,49 +66,65 @@ class Streamer:
         self.stalls.close()
         self.progress.close()
 
+    def _copy_around_step(self, plan: Plan) -> Iterator[None]:
+        self.compute.require_live()
+        if plan.moves is not None:
+            self._move(plan.moves, plan.step)
+        self.progress.advance(began(plan.step))
+        if not plan.streams:
+            yield
+            return
+        self._start_streaming(plan)
+        try:
+            yield
+        finally:
+            self._finish_streaming(plan)
+        if missed := self._num_layers - self._next_layer:
+            raise RuntimeError(f"{missed} layers of the step did not wait for their borrowed KV")
+
     def _start_streaming(self, plan: Plan) -> None:
-        self._groups = layer_groups(self._num_layers, plan.group_size)
-        self._fetches = dict(self._lanes.by_path(plan.fetches))
-        self._write_backs = dict(self._lanes.by_path(plan.write_backs))
-        self._paths = list(self._fetches | self._write_backs)
-        self._arrivals = [[path.arrived[slot] for path in self._paths] for slot in range(2)]
+        if not plan.repeats(self._plan):
+            self._routes = routes = self._lanes.routes(plan.fetches, plan.write_backs)
+            self._arrivals = [[route.path.arrived[slot] for route in routes] for slot in range(2)]
+            self._groups = layer_groups(self._num_layers, plan.group_size)
+        self._plan, self._next_layer = plan, 0
         self.stalls.begin_step()
         if (previous := self.progress.latest_mark) is not None:
-            for path in self._paths:
+            for route in self._routes:
                 # Another path may have last served this block number, or filled its new home.
-                path.stream.wait(previous)
+                route.path.stream.wait(previous)
         if plan.ahead:
             self._fetch(0)
 
     def _finish_streaming(self, plan: Plan) -> None:
         if self._next_layer:
             self._retire((self._next_layer - 1) // plan.group_size)
-        for path in self._paths:
-            path.stream.record(path.finished)
+        for route in self._routes:
+            route.path.stream.record(route.path.finished)
         # Joining here makes the compute stream the one clock: when it has passed a step,
         # so have that step's copies, and a home may be reused or handed back.
-        self.stalls.wait(self.compute, [path.finished for path in self._paths])
+        self.stalls.wait(self.compute, [route.path.finished for route in self._routes])
         self.stalls.end_step()
         self.progress.mark(ended(plan.step), self.compute)
 
     def _fetch(self, group: int) -> None:
         if group == len(self._groups):
             return
-        for path in self._paths:
-            if copies := self._fetches.get(path):
-                copies.enqueue(path.stream, self._groups[group])
+        for path, fetches, _ in self._routes:
+            if fetches is not None:
+                fetches.enqueue(path.stream, self._groups[group])
             # Recorded with nothing to fetch too: the slot's last write-back must have left it.
             path.stream.record(path.arrived[group % 2])
 
     def _retire(self, group: int) -> None:
         """Once the group's attention has run, send its new KV home. That frees its slots."""
         self.compute.record(self._computed)
-        for path in self._paths:
+        for path, _, write_backs in self._routes:
             path.stream.wait(self._computed)
-            if copies := self._write_backs.get(path):
-                copies.enqueue(path.stream, self._groups[group])
+            if write_backs is not None:
+                write_backs.enqueue(path.stream, self._groups[group])
 
-    def _move(self, moves: Runs) -> None:
+    def _move(self, moves: Runs, step: int) -> None:
         path = self._lanes.shared
         # A step in flight may still use the new homes, on behalf of requests since preempted.
         self.compute.record(self._computed)
@@ -124,4 +132,4 @@ class Streamer:
         self._lanes.copies(moves).enqueue(path.stream, range(self._num_layers))
         path.stream.record(path.finished)
         self.compute.wait(path.finished)
-        self.progress.mark(began(self._plan.step), self.compute)
+        self.progress.mark(began(step), self.compute)

@@ -9,7 +9,7 @@ import os
 import uuid
 from collections.abc import Callable
 from contextlib import closing
-from functools import wraps
+from functools import partial, wraps
 from typing import Any
 
 from ema_node.peers.agent import Agent, announce_unshared
@@ -77,8 +77,15 @@ def _prepare(core: Any, config: Any) -> Callable[[], None]:
     def finish() -> None:
         memory = _connect(core, worker.connect)
         scheduler.use_for(config.scheduler_config, Agent(settings, spec, memory, _NULL_BLOCKS))
+        core.preprocess_add_request = partial(_receive, core, core.preprocess_add_request)
 
     return finish
+
+
+def _receive(core: Any, stock: Callable[[Any], Any], message: Any) -> Any:
+    request, wave = stock(message)
+    core.scheduler.expect(request)
+    return request, wave
 
 
 def _connect(core: Any, connect: Callable[..., Any]) -> Channel:

@@ -11,7 +11,7 @@ from vllm.v1.core.sched.interface import PauseState
 from vllm.v1.core.sched.scheduler import Scheduler
 
 from ema_node.peers.agent import Agent
-from ema_node.slices.sizing import admission_blocks
+from ema_node.slices.sizing import admission_blocks, could_start_soon
 from ema_node.slices.touches import ElasticTable, Touches
 from ema_node.vllm.blocks import make_elastic
 from ema_node.vllm.worker import PLAN_ATTRIBUTE
@@ -50,18 +50,30 @@ class ElasticScheduler(Scheduler):  # type: ignore[misc]
         self._allocating_for = ""
         self._must_not_preempt = False
         self._last_finished_at = 0.0
+        self._step_blocks = -(-self.max_num_scheduled_tokens // self.block_size)
+        # As of the latest step or arrival, for `expect`, whose thread must not read the queues.
+        self._queued_blocks, self._free_seats = 0, self.max_num_active_reqs
         self._queue = make_elastic(
             manager.block_pool, agent, near=lambda: self._table(self._allocating_for).latest
         )
         manager.allocate_slots = partial(self._allocate_slots, manager.allocate_slots)
         agent.start()
 
+    def expect(self, request: Any) -> None:
+        """Called by the thread that receives requests, up to a step before `add_request`."""
+        with self._agent.turn() as member:
+            if self._free_seats > 0 and could_start_soon(self._queued_blocks, self._step_blocks):
+                num_blocks = -(-request.num_tokens // self.block_size)
+                self._queued_blocks += num_blocks
+                self._free_seats -= 1
+                member.expect(time.monotonic(), num_blocks)
+
     def schedule(self, *args: Any, **kwargs: Any) -> Any:
         # One turn covers vLLM's check for free blocks and its allocation of them.
         with self._agent.turn() as member:
-            member.rebalance(
-                time.monotonic(), len(self.running), self._waiting_blocks(), self._holders
-            )
+            num_running, self._queued_blocks = len(self.running), self._waiting_blocks()
+            self._free_seats = self.max_num_active_reqs - num_running - len(self.waiting)
+            member.rebalance(time.monotonic(), num_running, self._queued_blocks, self._holders)
             self._queue.drop_lost_prefixes()
             self._must_not_preempt = self._agent.is_reclaiming
             try:
@@ -137,8 +149,7 @@ class ElasticScheduler(Scheduler):  # type: ignore[misc]
         )
         admissible = islice(self.waiting, max(0, self.max_num_active_reqs - len(self.running)))
         waiting = (-(-request.num_tokens // size) for request in admissible)
-        step_blocks = -(-self.max_num_scheduled_tokens // size)
-        return int(prefilling + admission_blocks(waiting, step_blocks))
+        return int(prefilling + admission_blocks(waiting, self._step_blocks))
 
     def _table(self, request_id: str) -> ElasticTable:
         table = self._tables.get(request_id)

@@ -32,6 +32,7 @@ ENTRY = Seam("vllm.v1.engine.core", "EngineCore._initialize_kv_caches", "vllm_co
 ENGINE = (
     Seam(ENTRY.module, "EngineCore.__init__", mentions="_initialize_kv_caches get_scheduler_cls"),
     Seam(ENTRY.module, "EngineCore.collective_rpc", "method args"),
+    Seam(ENTRY.module, "EngineCore.preprocess_add_request", "request", "current_wave"),
     Seam("vllm.config.scheduler", "SchedulerConfig.get_scheduler_cls"),
     Seam(
         _SCHEDULER,

@@ -12,8 +12,8 @@ from ema_node.slices.sizing import (
     admission_blocks,
     contribution_bytes,
     fit_window,
+    hideable_bytes,
     plan_geometry,
-    slice_bytes,
 )
 from ema_node.slices.spec import Contribution, Layout, Role, SliceSpec
 from ema_node.slices.touches import ElasticTable, Touches
@@ -23,12 +23,12 @@ A100 = Link(260e9, 12e-6)
 LLAMA_13B = {"num_layers": 40, "page_bytes": 16 * 20480, "own_blocks": 1000}
 
 
-def test_a_slice_is_twice_what_the_link_moves_in_the_shorter_window():
-    assert slice_bytes(100e9, (0.05, 0.02), num_groups=10) == 2 * 100e9 * 0.02 * 9 / 10
+def test_a_link_hides_what_it_moves_in_a_step_less_the_first_group():
+    assert hideable_bytes(100e9, 0.02, num_groups=10) == 100e9 * 0.02 * 9 / 10
 
 
 def test_a_single_layer_group_hides_nothing():
-    assert slice_bytes(100e9, (0.05, 0.05), num_groups=1) == 0
+    assert hideable_bytes(100e9, 0.05, num_groups=1) == 0
 
 
 def test_auto_sizes_double_the_cache_with_efficient_copies_and_a_small_window():

@@ -49,6 +49,9 @@ class Memory(ABC):
     @abstractmethod
     def free(self, request: Request) -> None: ...
 
+    def expect(self, num_blocks: int) -> None:  # noqa: B027
+        """Requests that could start soon have arrived during a step."""
+
     def before_step(self) -> None:  # noqa: B027
         """The engine is about to schedule."""
 

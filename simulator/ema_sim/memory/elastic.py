@@ -85,6 +85,10 @@ class ElasticMemory(Memory):
             self._tails.pop(request, None)
             self._traffic = None
 
+    def expect(self, num_blocks: int) -> None:
+        self.member.expect(self._clock.now, num_blocks)
+        self._driver.flush()
+
     def before_step(self) -> None:
         engine = self.engine
         self._drivers.note_activity()

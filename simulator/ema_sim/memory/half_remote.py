@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from ema_node.slices.choice import Cap, least_used
-from ema_node.slices.sizing import slice_bytes
+from ema_node.slices.sizing import hideable_bytes
 from ema_node.slices.spec import Layout
 from ema_sim.clock import Clock
 from ema_sim.links import Links
@@ -155,7 +155,7 @@ class HalfRemoteMemory(Memory):
         num_peers = len(node.peers(self._index))
         window_s = node.step_time.decode_s(1, node.own_blocks * node.block_tokens)
         bytes_per_s = link.bytes_per_s / (num_peers if switched else 1)
-        hideable = slice_bytes(bytes_per_s, (window_s, window_s), self._num_groups) // 2
+        hideable = hideable_bytes(bytes_per_s, window_s, self._num_groups)
         offered = node.cache_bytes * min(1.0, node.spec.max_expansion - 1) / num_peers
         return int(min(hideable, offered) // (self._slab_blocks * node.block_bytes))
 

@@ -20,9 +20,8 @@ def poison():
         def poisoned_fetch(group):
             for layers in streamer._groups[group : group + 1]:
                 for layer in layers:
-                    streamer._paths[0].stream.submit(
-                        partial(ctypes.memset, slots[layer], 255, size)
-                    )
+                    fill = partial(ctypes.memset, slots[layer], 255)
+                    streamer._routes[0].path.stream.queue.append((fill, size))
             fetch(group)
 
         streamer._fetch = poisoned_fetch
