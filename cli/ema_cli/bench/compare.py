@@ -1,17 +1,18 @@
 """EMA against stock vLLM. docs/benchmarks.md gives the method and its reasons.
 
-Every figure is a ratio of runs made back to back, and the order of those runs alternates
-between rounds, so that a machine that drifts or is disturbed favours neither side.
+Every figure is a ratio of interleaved runs, whose order alternates between rounds, so that a
+machine that drifts or is disturbed favours neither side.
 """
 
 import asyncio
 import math
 from collections import defaultdict
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from ema_cli.bench.figures import in_turn, percentile, spread
+from ema_cli.bench.turns import Rival, time_in_turns
 from ema_cli.errors import Failure
 from ema_cli.lab import scenario
 from ema_cli.lab.lab import Engine, Lab
@@ -104,35 +105,39 @@ class Comparison:
     async def borrower_round(self, round_: int) -> None:
         """The neighbour is idle, so the engine under test has the machine to itself."""
         before = await self._lab.settled_status(self._borrower)
-        speed = {
-            engine: (await self._run(engine, self._load)).tokens_per_s
-            for engine in in_turn(round_, self._static, self._borrower, self._double)
-        }
+        static, borrower, double = (
+            Rival([engine.process], partial(self._run, engine, self._load))
+            for engine in (self._static, self._borrower, self._double)
+        )
+        seconds = await time_in_turns(in_turn(round_, static, borrower, double))
         after = await self._lab.settled_status(self._borrower)
         if after.fetched_bytes == before.fetched_bytes:
             raise Failure("the borrower used no borrowed memory; is --requests too low?")
         self._add(
-            double_vs_static=speed[self._double] / speed[self._static],
-            borrower_vs_static=speed[self._borrower] / speed[self._static],
-            borrower_vs_double=speed[self._borrower] / speed[self._double],
-            static_tokens_per_s=speed[self._static],
+            double_vs_static=seconds[static] / seconds[double],
+            borrower_vs_static=seconds[static] / seconds[borrower],
+            borrower_vs_double=seconds[double] / seconds[borrower],
+            static_tokens_per_s=sum(r.output_tokens for r in self._load) / seconds[static],
         )
 
     async def lender_round(self, round_: int) -> None:
         """Each lender runs beside an overloaded neighbour, which competes for the memory bus."""
-        speed = {}
+        await self._wait_until_returned()
         pairs = ((self._lender, self._borrower), (self._stock_lender, self._static))
-        for lender, neighbour in in_turn(round_, *pairs):
-            async with self._overloading(neighbour):
-                run = await self._run(lender, self._lender_load, LENDER_CONCURRENCY)
-                if lender is self._lender:
-                    self._add(lent_bytes_while_busy=self._lab.status(lender).lent_bytes)
-            speed[lender] = run.tokens_per_s
-        self._add(lender_vs_static=speed[self._lender] / speed[self._stock_lender])
+        lender, stock = (
+            Rival([one.process, other.process], partial(self._run_beside, one, other))
+            for one, other in pairs
+        )
+        seconds = await time_in_turns(in_turn(round_, lender, stock))
+        self._add(
+            lender_vs_static=seconds[stock] / seconds[lender],
+            lent_bytes_while_busy=self._lab.status(self._lender).lent_bytes,
+        )
 
     async def reclaim_round(self) -> None:
         """The lender wakes while its memory is in use, and grows until it needs all of it."""
         lab, borrower = self._lab, self._borrower
+        await self._wait_until_returned()
         before = await lab.settled_status(borrower), lab.status(self._lender)
         borrowing = asyncio.create_task(self._run(borrower, self._load))
         await lab.wait_for(
@@ -202,21 +207,24 @@ class Comparison:
             self.tokens_identical &= self._expected.setdefault(request, tokens) == tokens
         return run
 
-    @asynccontextmanager
-    async def _overloading(self, engine: Engine) -> AsyncIterator[None]:
-        async def keep_busy() -> None:
+    async def _run_beside(self, lender: Engine, neighbour: Engine) -> None:
+        async def overload() -> None:
             await asyncio.sleep(0.2)  # the lender is busy first, so this times no wake-up
             while True:
-                await self._run(engine, self._load)
+                await self._run(neighbour, self._load)
 
-        task = asyncio.create_task(keep_busy())
+        overloading = asyncio.create_task(overload())
         try:
-            yield
+            await self._run(lender, self._lender_load, LENDER_CONCURRENCY)
         finally:
-            task.cancel()  # vLLM aborts requests whose client has gone
+            overloading.cancel()  # vLLM aborts requests whose client has gone
         with suppress(asyncio.CancelledError):
-            await task
-        await asyncio.sleep(0.5)
+            await overloading
+
+    async def _wait_until_returned(self) -> None:
+        await self._lab.wait_for(
+            lambda: not self._lab.status(self._lender).lent_bytes, "the last run's loans to return"
+        )
 
     def _add(self, **samples: float) -> None:
         for key, value in samples.items():

@@ -9,9 +9,9 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-# The command shares its process group with a watcher that kills the group when its standard
-# input closes. So even if this process gets SIGKILL, nothing is left behind.
-_WITH_WATCHER = 'exec 3<&0; (read -r _ <&3; kill -KILL 0) & exec "$@" </dev/null 3<&-'
+# A watcher kills the command's process group when its standard input closes. So even if this
+# process gets SIGKILL, nothing is left behind. It is outside that group, and so never paused.
+_WATCH = 'read -r _; kill -s KILL -- "-$0"'
 _RAISED = re.compile(r"(?:^|[)\]] )([\w.]+(?:Error|Exception): .*)")  # after any log prefix
 _EXIT_TIMEOUT_S = 10.0
 
@@ -32,8 +32,8 @@ class Child:
         try:
             with log.open("ab") as output:
                 self._process = subprocess.Popen(
-                    ["/bin/sh", "-c", _WITH_WATCHER, "sh", *command],
-                    stdin=subprocess.PIPE,
+                    command,
+                    stdin=subprocess.DEVNULL,
                     stdout=output,
                     stderr=subprocess.STDOUT,
                     env=environment,
@@ -41,6 +41,13 @@ class Child:
                 )
         finally:
             os.sched_setaffinity(0, mine)
+        self._watcher = subprocess.Popen(
+            ["/bin/sh", "-c", _WATCH, str(self.pid)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+        )
 
     @property
     def pid(self) -> int:
@@ -58,13 +65,20 @@ class Child:
         raised = (match[1] for match in map(_RAISED.search, lines) if match)
         return next(raised, lines[-1] if lines else "no output").strip()
 
+    def pause(self) -> None:
+        os.killpg(self.pid, signal.SIGSTOP)
+
+    def resume(self) -> None:
+        os.killpg(self.pid, signal.SIGCONT)
+
     def stop(self) -> None:
         """Kill it and all that it started, and wait until they are gone."""
         if self._process.returncode is not None:
             return
         with suppress(ProcessLookupError):
             os.killpg(self.pid, signal.SIGKILL)
-        self._process.communicate()
+        self._watcher.communicate()  # first, while the group's id is still ours
+        self._process.wait()
         deadline = time.monotonic() + _EXIT_TIMEOUT_S
         while self._group_is_alive() and time.monotonic() < deadline:
             time.sleep(0.02)

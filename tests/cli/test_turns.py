@@ -1,0 +1,81 @@
+"""Real processes taking turns, and what becomes of them if the benchmark fails or is killed."""
+
+import asyncio
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from ema_cli.bench.turns import Rival, time_in_turns
+from ema_cli.errors import Failure
+from ema_cli.lab.process import Child
+from tests.conftest import eventually
+
+
+def state(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0]
+    except OSError:
+        return "Z"
+
+
+@pytest.fixture
+def children(tmp_path):
+    children = [Child(["sleep", "600"], tmp_path / "log", {}) for _ in range(2)]
+    yield children
+    for child in children:
+        child.stop()
+
+
+def test_only_the_rival_whose_turn_it_is_runs(children):
+    seen = []
+
+    def rival(mine, other):
+        async def work():
+            eventually(lambda: state(other.pid) == "T")
+            seen.append(state(mine.pid) != "T")
+
+        return Rival([mine], work)
+
+    rivals = [rival(*children), rival(*children[::-1])]
+    assert list(asyncio.run(time_in_turns(rivals))) == rivals
+    assert seen == [True, True]
+
+
+def test_long_work_is_interleaved_with_its_rivals(children):
+    async def race():
+        rival_has_run = asyncio.Event()
+
+        async def finish():
+            rival_has_run.set()
+
+        rivals = [Rival(children[:1], rival_has_run.wait), Rival(children[1:], finish)]
+        return await asyncio.wait_for(time_in_turns(rivals), 30)
+
+    assert len(asyncio.run(race())) == 2
+
+
+def test_a_failure_is_passed_on_and_leaves_nobody_paused(children):
+    async def fail():
+        raise Failure("refused")
+
+    with pytest.raises(Failure, match="refused"):
+        asyncio.run(time_in_turns([Rival([child], fail) for child in children]))
+    assert eventually(lambda: {state(child.pid) for child in children} == {"S"})
+
+
+def test_a_paused_child_does_not_outlive_a_killed_parent(tmp_path):
+    script = f"""
+import pathlib, time
+from ema_cli.lab.process import Child
+child = Child(["sleep", "600"], pathlib.Path({str(tmp_path / "log")!r}), {{}})
+child.pause()
+print(child.pid, flush=True)
+time.sleep(600)
+"""
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as parent:
+        pid = int(parent.stdout.readline())
+        eventually(lambda: state(pid) == "T")
+        parent.kill()
+    assert eventually(lambda: state(pid) == "Z")
