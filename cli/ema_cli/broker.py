@@ -12,7 +12,7 @@ from typing import IO
 
 from ema_cli.arguments import add_socket, socket_path
 from ema_cli.errors import BadInput, Failure
-from ema_cli.manifest import Manifest, read_manifest
+from ema_cli.manifest import read_manifest
 from ema_deviceplugin.broker import Broker, Door
 from ema_deviceplugin.gpus import NodeGpus
 from ema_deviceplugin.processes import kill_member
@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s", datefmt="%H:%M:%S")
-    manifest = read_manifest(arguments.file) if arguments.file else Manifest("default", {})
+    manifest = read_manifest(arguments.file)
     path = socket_path(arguments)
     broker = Broker(NodeGpus().route_afresh, evict=kill_member)
     broker.set_slice(manifest.name, manifest.spec)

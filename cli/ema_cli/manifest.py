@@ -1,6 +1,5 @@
 """Reads a MemorySlice from a YAML or JSON file."""
 
-import codecs
 import re
 import reprlib
 from pathlib import Path
@@ -8,25 +7,28 @@ from typing import Any, NamedTuple
 
 import yaml
 
+from ema_api.names import SLICES
 from ema_cli.errors import BadInput
 from ema_node.slices.spec import SpecError, parse_spec
+from ema_sim.traces.text import encoding_of
 
-API_VERSION = "ema.io/v1alpha1"
 MAX_FILE_BYTES = 256 * 1024
 MAX_NESTING = 32
 
 _TOP_LEVEL = ("apiVersion", "kind", "metadata", "spec", "status")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 class Manifest(NamedTuple):
     name: str
     spec: dict[str, Any]  # checked, and still as the user wrote it
+
+    def as_document(self) -> dict[str, Any]:
+        return {
+            "apiVersion": SLICES.api_version,
+            "kind": SLICES.kind,
+            "metadata": {"name": self.name},
+            "spec": self.spec,
+        }
 
 
 class _Loader(yaml.SafeLoader):
@@ -50,8 +52,10 @@ class _Loader(yaml.SafeLoader):
         return node
 
 
-def read_manifest(path: Path) -> Manifest:
+def read_manifest(path: Path | None) -> Manifest:
     """The file may hold other Kubernetes objects too, but only one MemorySlice."""
+    if path is None:
+        return Manifest("default", {})
     try:
         return _pick(list(yaml.load_all(_read_text(path), _Loader)))
     except yaml.MarkedYAMLError as error:
@@ -68,9 +72,8 @@ def _read_text(path: Path) -> str:
         data = file.read(MAX_FILE_BYTES + 1)
     if len(data) > MAX_FILE_BYTES:
         raise ValueError(f"larger than {MAX_FILE_BYTES // 1024} KiB")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     # Every value that matters is ASCII, so a comment in a legacy code page does no harm.
-    text = data.decode(encoding, errors="replace")
+    text = data.decode(encoding_of(data), errors="replace")
     # JSON may be indented with tabs, which YAML forbids.
     return text.replace("\t", " ") if text.lstrip().startswith("{") else text
 
@@ -81,13 +84,13 @@ def _says(value: object, expected: str) -> bool:
 
 def _pick(documents: list[Any]) -> Manifest:
     objects = [document for document in documents if isinstance(document, dict)]
-    slices = [found for found in objects if _says(found.get("kind"), "MemorySlice")]
+    slices = [found for found in objects if _says(found.get("kind"), SLICES.kind)]
     if len(slices) != 1:
         kinds = reprlib.repr([found.get("kind") for found in objects])
         raise SpecError(f"expected one object of kind MemorySlice, found {len(slices)} in {kinds}")
     (found,) = slices
-    if not _says(found.get("apiVersion"), API_VERSION):
-        raise SpecError(f"apiVersion: expected {API_VERSION}")
+    if not _says(found.get("apiVersion"), SLICES.api_version):
+        raise SpecError(f"apiVersion: expected {SLICES.api_version}")
     if unknown := [key for key in found if key not in _TOP_LEVEL]:
         raise SpecError(f"unknown field {unknown[0]!r}; settings belong under spec")
     metadata = found.get("metadata")

@@ -8,6 +8,7 @@ from pathlib import Path
 from ema_cli.arguments import checked
 from ema_cli.errors import BadInput
 from ema_cli.manifest import Manifest, read_manifest
+from ema_node.peers.wire import escaped
 from ema_node.slices.quantity import parse_bytes
 from ema_node.slices.spec import parse_choice, parse_spec
 from ema_sim.hardware import GPUS, Gpu, Topology
@@ -47,17 +48,17 @@ def add_node(parser: argparse.ArgumentParser) -> None:
 
 
 def read_node(arguments: argparse.Namespace, num_gpus: int) -> tuple[Node, Manifest]:
-    manifest = read_manifest(arguments.file) if arguments.file else Manifest("default", {})
+    manifest = read_manifest(arguments.file)
     gpu, topology, model = arguments.gpu, arguments.topology, arguments.model
     try:
         spec = parse_spec(manifest.spec)
         return build_node(gpu, topology, num_gpus, model, spec, arguments.kv_cache), manifest
     except NodeError as error:
-        raise BadInput(printable(str(error))) from None
+        raise BadInput(escaped(str(error))) from None
 
 
 def describe_node(node: Node) -> str:
-    return f"{printable(node.model.name)} on {node.num_gpus} × {node.gpu.name}, {node.topology}"
+    return f"{escaped(node.model.name)} on {node.num_gpus} × {node.gpu.name}, {node.topology}"
 
 
 def node_as_json(node: Node) -> dict[str, object]:
@@ -69,11 +70,6 @@ def node_as_json(node: Node) -> dict[str, object]:
         "kv_cache_bytes": node.cache_bytes,
         "window_bytes": node.geometry.window_bytes,
     }
-
-
-def printable(text: str) -> str:
-    """A file's name may hold line breaks and a terminal's escape codes."""
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
 def _gpu(text: str) -> Gpu:
@@ -88,4 +84,4 @@ def _model(text: str) -> Model:
     try:
         return read_model(Path(text))
     except ConfigError as error:
-        raise ValueError(f"{printable(str(error))} (presets: {', '.join(MODELS)})") from None
+        raise ValueError(f"{escaped(str(error))} (presets: {', '.join(MODELS)})") from None

@@ -9,9 +9,10 @@ import yaml
 
 from ema_cli.arguments import add_json, whole_number
 from ema_cli.errors import BadInput
-from ema_cli.manifest import API_VERSION, Manifest
-from ema_cli.node_arguments import add_node, describe_node, node_as_json, printable, read_node
+from ema_cli.manifest import Manifest
+from ema_cli.node_arguments import add_node, describe_node, node_as_json, read_node
 from ema_cli.progress import say
+from ema_node.peers.wire import escaped
 from ema_node.slices.layouts import group_size
 from ema_node.slices.quantity import format_bytes
 from ema_sim.capacity import Capacity, Limit, plan_capacity
@@ -125,17 +126,11 @@ def _write(path: Path, node: Node, manifest: Manifest) -> None:
         "layerGroupSize": group_size(node.spec, node.geometry),
         "slabBlocks": node.geometry.slab_blocks,
     }
-    document = {
-        "apiVersion": API_VERSION,
-        "kind": "MemorySlice",
-        "metadata": {"name": manifest.name},
-        "spec": spec,
-    }
-    name = printable(str(path))
+    name = escaped(str(path))
     try:
         with path.open("x", encoding="utf-8") as file:
             file.write(f"# For {describe_node(node)}.\n")
-            yaml.safe_dump(document, file, sort_keys=False)
+            yaml.safe_dump(Manifest(manifest.name, spec).as_document(), file, sort_keys=False)
     except FileExistsError:
         raise BadInput(f"--write: {name} exists; remove it, or name a new file") from None
     except OSError as error:

@@ -85,6 +85,11 @@ def _is_scalar_of(kind: type, value: Any) -> bool:
     return type(value) in (int, kind) and 0 <= value <= _MAX_NUMBER
 
 
+def escaped(text: str) -> str:
+    """For one line of a terminal or a log. Even a file's name may hold line breaks and codes."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
 def printable(text: str, most_chars: int = 400) -> str:
-    """Text from anywhere, such as an exception, made fit for a message and for one log line."""
-    return "".join(c if c.isprintable() else " " for c in text[:most_chars])
+    """Text from anywhere, such as an exception, made fit for a message."""
+    return escaped(" ".join(text[:most_chars].splitlines()))[:most_chars]

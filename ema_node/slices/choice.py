@@ -1,8 +1,8 @@
 """The paper's three choices: which slice to borrow from, which slab to give up, when to stop."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
-from typing import Protocol, TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple, Protocol, TypeVar
 
 from ema_node.slices.elastic_blocks import Loan
 
@@ -17,6 +17,13 @@ class Holder(Protocol):
 
     def preempt(self) -> None:
         """Free the request's blocks; the engine recomputes it later."""
+
+
+class Holding(NamedTuple):
+    """A `Holder` for engines whose requests are not one themselves."""
+
+    elastic_blocks: list[int]
+    preempt: Callable[[], None]
 
 
 def least_used(utilisation: Mapping[Key, float]) -> Key:

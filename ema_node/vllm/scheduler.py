@@ -5,23 +5,19 @@ import time
 from collections.abc import Callable
 from functools import partial
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 from vllm.v1.core.sched.interface import PauseState
 from vllm.v1.core.sched.scheduler import Scheduler
 
 from ema_node.peers.agent import Agent
+from ema_node.slices.choice import Holding
 from ema_node.slices.sizing import admission_blocks, could_start_soon
 from ema_node.slices.touches import ElasticTable, Touches
 from ema_node.vllm.blocks import make_elastic
 from ema_node.vllm.worker import PLAN_ATTRIBUTE
 
 logger = logging.getLogger(__name__)
-
-
-class _Holder(NamedTuple):
-    elastic_blocks: list[int]
-    preempt: Callable[[], None]
 
 
 def use_for(scheduler_config: Any, agent: Agent) -> None:
@@ -169,11 +165,11 @@ class ElasticScheduler(Scheduler):  # type: ignore[misc]
                     touches.add(table, end - num_tokens, end)
         return touches
 
-    def _holders(self) -> list[_Holder]:
+    def _holders(self) -> list[Holding]:
         """In vLLM's own order of preemption: the least urgent, and among those the newest."""
         ranked = sorted(self.running, key=lambda r: (r.priority, r.arrival_time), reverse=True)
         return [
-            _Holder(table.blocks, partial(self._preempt_for_recall, request))
+            Holding(table.blocks, partial(self._preempt_for_recall, request))
             for request in ranked
             if (table := self._table(request.request_id)).blocks
         ]

@@ -12,7 +12,6 @@ class Sample(NamedTuple):
     time_s: float
     used_blocks: int
     num_tokens: int  # generated so far
-    num_waiting: int
 
 
 @dataclass(frozen=True)

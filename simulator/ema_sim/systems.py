@@ -65,8 +65,7 @@ def simulate(node: Node, system: str, loads: Sequence[Load], duration_s: float) 
         clock.run_until(time_s)
         for engine in engines:
             tally = engine.tally
-            sample = Sample(time_s, engine.memory.num_used, tally.num_tokens, len(engine.queue))
-            tally.timeline.append(sample)
+            tally.timeline.append(Sample(time_s, engine.memory.num_used, tally.num_tokens))
     return [
         engine.tally.result(duration_s, len(load), node.own_blocks, engine.memory.copied_bytes)
         for engine, load in zip(engines, loads, strict=True)

@@ -74,6 +74,17 @@ def test_each_layer_sees_its_own_kv_and_only_what_it_wrote_goes_home(kit, group_
         assert [reader.saw(mark) for mark, reader in enumerate(readers, 1)] == [True] * 3
 
 
+def test_repeated_copies_are_made_again_whatever_the_group_size(kit):
+    with sides(kit) as (borrower, lender):
+        borrower.borrow_from(lender)
+        lender.fill(4, mark=1)
+        plan = streaming(0, {A: place(lender, 4)}, written=[A])
+        for step, group_size in enumerate([1, 1, 2], 1):
+            borrower.step(plan._replace(step=step, group_size=group_size), Reader(A, add=1))
+        borrower.order(Drain(ended(3)))
+        assert lender.read(4).equal(marked(4))
+
+
 def test_a_step_that_only_writes_does_not_overtake_its_write_backs(kit):
     with sides(kit) as (borrower, lender):
         borrower.borrow_from(lender)

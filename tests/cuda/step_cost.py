@@ -1,7 +1,8 @@
 """Host time and driver calls in a step that streams 13 GB. Run it with `make bench-step`.
 
 The model has LLaMA-13B's shape. The driver is the stand-in, told to accept copies without making
-them, so the time is EMA's own and says nothing of what a real driver adds.
+them, so the time is EMA's own and says nothing of what a real driver adds. The loads take turns,
+so no step can reuse the copies of the one before.
 """
 
 import json

@@ -52,6 +52,7 @@ class Engine:
         request = Request(
             str(next(self._ids)), prompt, sampling, None, block_hasher=hasher, **options
         )
+        self.scheduler.expect(request)
         self.scheduler.add_request(request)
         return request
 
@@ -115,6 +116,18 @@ def test_lender_preempts_nothing_while_a_loan_is_out(pair):
     assert not any(request.is_finished() for request in requests)
     lender.step_until(lambda: borrower.step() or not lender.scheduler.has_requests())
     assert [request.num_preemptions for request in requests] == [0, 0, 0]
+
+
+def test_memory_is_asked_for_as_requests_arrive_but_not_for_a_long_queue(pair):
+    borrower, _ = pair
+    borrower.submit(0, 10, 5000)
+    borrower.step()
+    eventually(lambda: borrower.agent.member.peers[1].offer.spare_slabs)
+    for seed in range(100):
+        borrower.submit(seed, 2000, 1)
+    assert eventually(lambda: borrower.agent.status().borrowed_bytes)
+    step_blocks = borrower.scheduler.max_num_scheduled_tokens // BLOCK
+    assert borrower.agent.member.context.wanted_blocks < 6 * step_blocks
 
 
 def test_a_prefix_is_not_hit_once_its_slab_has_been_lent(pair):

@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import pytest
 
+from ema_node.slices.layouts import OWN_LANE
+from ema_node.slices.member import TICK_S
 from ema_node.slices.messages import Ask, Grant, ProtocolError, Recall, Release
 from ema_node.slices.sizing import Link
 from ema_node.slices.spec import Contribution, ReclaimPolicy, Role, SliceSpec
@@ -44,6 +46,44 @@ def test_a_borrower_asks_before_it_is_full():
     _, borrower, _ = overloaded(sizes=(4,) * 8)
     assert borrower.pool.own.num_free == 2
     assert borrower.num_borrowed > 0
+
+
+def test_a_request_that_arrives_during_a_step_starts_in_the_next():
+    world, borrower, _ = overloaded(sizes=(30,))
+    (request,) = borrower.submit(20)
+    borrower.member.expect(world.now, 20)
+    world.settle()
+    borrower.schedule(world.now)
+    assert request in borrower.running
+
+
+def test_a_lender_recalls_as_a_request_arrives():
+    world, _, lender = overloaded()
+    lender.member.expect(world.now, 20)
+    assert [type(message) for _, message in lender.member.outbox.messages] == [Recall]
+
+
+def test_a_step_reuses_the_last_ones_copies_until_a_block_is_moved():
+    _, borrower, _ = overloaded(sizes=(34, 4))
+    member, pool, blocks = borrower.member, borrower.pool, borrower.running[1].blocks
+    first = member.plan(blocks, blocks[-1:])
+    assert member.plan(blocks, blocks[-1:]).repeats(first)
+    assert not member.plan(blocks, blocks[-2:]).repeats(first)
+    before = member.plan(blocks, blocks[-1:])
+    borrower.drop(borrower.running[0])
+    pool.elastic.close_loan(loan := pool.elastic.loan_of(blocks[-1]))
+    pool.move_out(loan)
+    after = member.plan(blocks, blocks[-1:])
+    assert before.write_backs.target_lane.tolist() != [OWN_LANE]
+    assert after.write_backs.target_lane.tolist() == [OWN_LANE]
+
+
+@pytest.mark.parametrize(("step_s", "num_offers"), [(0.95 * STEP_S, 0), (0.8 * STEP_S, 1)])
+def test_peers_hear_only_of_large_changes_in_the_bound(step_s, num_offers):
+    world, borrower, _ = overloaded()
+    borrower.member.step_finished(step_s)
+    world.tick()
+    assert len(borrower.member.outbox.messages) == num_offers
 
 
 def test_max_expansion_bounds_borrowing():
@@ -264,9 +304,9 @@ def test_after_a_preemption_the_borrower_is_capped_for_the_cooldown():
     world.run(5)
     level = borrower.num_borrowed
     lender.clear()
-    world.run(40)
+    world.run(int(3 / TICK_S))
     assert borrower.num_borrowed == level < 8
-    world.run(15)
+    world.run(int(2 / TICK_S))
     assert borrower.num_borrowed == 8
 
 

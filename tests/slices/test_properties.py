@@ -35,7 +35,8 @@ def act(world, rng):
         case "tick":
             world.tick(rng.choice([0.01, 0.1, 0.1, 1.0]))
         case "submit" if len(engine.waiting) < 8:
-            engine.submit(*(rng.randint(1, 9) for _ in range(rng.randint(1, 4))))
+            for request in engine.submit(*(rng.randint(1, 9) for _ in range(rng.randint(1, 4)))):
+                engine.member.expect(world.now, request.wanted)
         case "grow" if engine.running:
             request = rng.choice(engine.running)
             request.wanted = min(request.wanted + 1, 16)

@@ -204,7 +204,9 @@ class World:
         try:
             engine.member.receive(self.now, source, message)
         except ProtocolError:
-            assert source not in self.engines  # only a dead peer's last words may come too late
+            # Only the last words of a peer that has died or let go may come too late.
+            assert source not in self.engines or target not in self.engines[source].mapped
+            assert None in self.links[source, target]
 
     def can_carry_out(self, engine):
         orders = engine.member.outbox.orders

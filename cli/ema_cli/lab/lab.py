@@ -22,7 +22,7 @@ from ema_cli.lab.model import Model
 from ema_cli.lab.places import Place, find_places
 from ema_cli.lab.process import Child
 from ema_cli.lab.vllm_name import add_vllm_name
-from ema_cli.manifest import API_VERSION
+from ema_cli.manifest import Manifest
 from ema_cli.top import read_members
 from ema_node.peers.protocol import Status
 from ema_node.peers.settings import SOCKET_VARIABLE
@@ -175,8 +175,8 @@ class Lab:
         return child
 
     def _write_spec(self) -> None:
-        manifest = {"apiVersion": API_VERSION, "kind": "MemorySlice", "metadata": {"name": "lab"}}
-        (self.folder / "slice.json").write_text(json.dumps(manifest | {"spec": self._spec}))
+        document = Manifest("lab", dict(self._spec)).as_document()
+        (self.folder / "slice.json").write_text(json.dumps(document))
 
 
 def _free_port() -> int:

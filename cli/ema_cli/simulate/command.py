@@ -16,9 +16,10 @@ from typing import NamedTuple
 
 from ema_cli.arguments import add_json, checked, whole_number
 from ema_cli.errors import BadInput, Failure
-from ema_cli.node_arguments import add_node, describe_node, printable, read_node
+from ema_cli.node_arguments import add_node, describe_node, read_node
 from ema_cli.progress import say
 from ema_cli.simulate.report import Report
+from ema_node.peers.wire import escaped
 from ema_node.slices.quantity import parse_seconds
 from ema_sim.loads import DATASETS, Load, LoadError, idle_load, poisson_load, trace_load
 from ema_sim.node import MAX_GPUS
@@ -82,7 +83,7 @@ def run(arguments: argparse.Namespace) -> None:
     try:
         loads, duration_s = _read_loads(arguments.load, arguments.duration, arguments.seed)
     except (TraceError, LoadError) as error:
-        raise BadInput(printable(str(error))) from None
+        raise BadInput(escaped(str(error))) from None
     results = {}
     for system in arguments.systems:
         say(f"Simulating {system}")
@@ -115,7 +116,7 @@ def _read_loads(
 def _plot(path: Path, report: Report) -> None:
     from ema_sim import plot
 
-    names = [printable(load.name) for load in report.loads]
+    names = [escaped(load.name) for load in report.loads]
     node = report.node
     figure = plot.comparison(describe_node(node), names, node.own_blocks, report.results)
     try:
@@ -123,8 +124,8 @@ def _plot(path: Path, report: Report) -> None:
             warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
             plot.save(figure, path)
     except OSError as error:
-        raise Failure(f"--plot: {printable(str(path))}: {error.strerror}") from None
-    say(f"Wrote {printable(str(path))}")
+        raise Failure(f"--plot: {escaped(str(path))}: {error.strerror}") from None
+    say(f"Wrote {escaped(str(path))}")
 
 
 def _source(text: str) -> _Generated | Path | None:

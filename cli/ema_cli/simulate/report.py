@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ema_cli.node_arguments import describe_node, node_as_json, printable
+from ema_cli.node_arguments import describe_node, node_as_json
+from ema_node.peers.wire import escaped
 from ema_node.slices.quantity import format_bytes
 from ema_sim.loads import Load
 from ema_sim.node import Node
@@ -67,7 +68,7 @@ class Report:
             f"EMA's window takes {format_bytes(node.geometry.window_bytes)} more.",
         ]
         for gpu, load in enumerate(self.loads):
-            lines += ["", f"GPU {gpu}: {printable(load.name)}, {len(load):,} requests"]
+            lines += ["", f"GPU {gpu}: {escaped(load.name)}, {len(load):,} requests"]
             lines += [f"  {note}" for note in self._notes(load)]
             if len(load):
                 lines.append(_row("", _HEADINGS))

@@ -1,12 +1,12 @@
 """EMA. Every decision is made by `ema_node.slices`; this only times the copies that it plans."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
+from ema_node.slices.choice import Holding
 from ema_node.slices.layouts import LANES_PER_PEER, Runs
 from ema_node.slices.plan import Plan, began, ended
 from ema_node.slices.touches import ElasticTable, Touches
@@ -18,11 +18,6 @@ from ema_sim.node import Node
 from ema_sim.requests import Chunk, Request
 
 Traffic = dict[int, tuple[int, float]]  # by peer's number (0 is the GPU itself): runs, and bytes
-
-
-class _Holder(NamedTuple):
-    elastic_blocks: list[int]
-    preempt: Callable[[], None]
 
 
 def elastic_memories(node: Node, clock: Clock) -> list[Memory]:
@@ -115,11 +110,11 @@ class ElasticMemory(Memory):
             self.member.step_finished(compute_s)
         self._driver.reach(ended(self.member.context.step))
 
-    def _holders(self) -> list[_Holder]:
+    def _holders(self) -> list[Holding]:
         self._traffic = None  # it is about to move blocks
         newest_first = sorted(self._tables, key=lambda request: -request.index)
         return [
-            _Holder(self._tables[request].blocks, partial(self.engine.evict, request))
+            Holding(self._tables[request].blocks, partial(self.engine.evict, request))
             for request in newest_first
         ]
 
