@@ -6,6 +6,7 @@ machine that drifts or is disturbed favours neither side.
 
 import asyncio
 import math
+import statistics
 from collections import defaultdict
 from contextlib import suppress
 from functools import partial
@@ -18,6 +19,7 @@ from ema_cli.lab import scenario
 from ema_cli.lab.lab import Engine, Lab
 from ema_cli.lab.load import Request, Run, run_load
 from ema_cli.progress import say
+from ema_node.peers.protocol import Status
 
 ROUNDS = 9
 # With a cooldown, the preemptions that one run provokes would cap the next run's borrowing.
@@ -111,18 +113,19 @@ class Comparison:
         )
         seconds = await time_in_turns(in_turn(round_, static, borrower, double))
         after = await self._lab.settled_status(self._borrower)
-        if after.fetched_bytes == before.fetched_bytes:
+        if not (copied_bytes := _copied_bytes(before, after)):
             raise Failure("the borrower used no borrowed memory; is --requests too low?")
         self._add(
             double_vs_static=seconds[static] / seconds[double],
             borrower_vs_static=seconds[static] / seconds[borrower],
             borrower_vs_double=seconds[double] / seconds[borrower],
+            copied_bytes_per_s=copied_bytes / seconds[borrower],
             static_tokens_per_s=sum(r.output_tokens for r in self._load) / seconds[static],
         )
 
     async def lender_round(self, round_: int) -> None:
         """Each lender runs beside an overloaded neighbour, which competes for the memory bus."""
-        await self._wait_until_returned()
+        await self._lab.wait_until_repaid(self._lender)
         pairs = ((self._lender, self._borrower), (self._stock_lender, self._static))
         lender, stock = (
             Rival([one.process, other.process], partial(self._run_beside, one, other))
@@ -137,13 +140,10 @@ class Comparison:
     async def reclaim_round(self) -> None:
         """The lender wakes while its memory is in use, and grows until it needs all of it."""
         lab, borrower = self._lab, self._borrower
-        await self._wait_until_returned()
+        await lab.wait_until_repaid(self._lender)
         before = await lab.settled_status(borrower), lab.status(self._lender)
         borrowing = asyncio.create_task(self._run(borrower, self._load))
-        await lab.wait_for(
-            lambda: borrowing.done() or lab.status(borrower).used_bytes > before[0].own_bytes,
-            "the borrower to fill its cache",
-        )
+        await lab.wait_until_overfull(borrower, unless=borrowing)
         await asyncio.gather(borrowing, self._run(self._lender, scenario.requests(lab.model, 6)))
         after = await lab.settled_status(borrower), lab.status(self._lender)
         counts = zip(before[0].reclaim_steps, after[0].reclaim_steps, strict=True)
@@ -159,8 +159,7 @@ class Comparison:
 
     async def slow_the_link(self) -> None:
         """Start a borrower whose link needs half as long for a run's copies as its steps take."""
-        lab = self._lab
-        _, traffic = await self._run_borrower()
+        lab, traffic = self._lab, statistics.median(self.samples["copied_bytes_per_s"])
         self.details["slow_link_bytes_per_s"] = speed = math.ceil(traffic / COPY_SHARE_OF_STEP)
         for engine in (
             self._borrower,
@@ -193,11 +192,8 @@ class Comparison:
         before = await self._lab.settled_status(self._borrower)
         run = await self._run(self._borrower, self._load)
         after = await self._lab.settled_status(self._borrower)
-        copied = (after.fetched_bytes + after.written_bytes) - (
-            before.fetched_bytes + before.written_bytes
-        )
         compute_s = (after.step_s - after.stall_s) - (before.step_s - before.stall_s)
-        return run.tokens_per_s, copied / compute_s
+        return run.tokens_per_s, _copied_bytes(before, after) / compute_s
 
     async def _run(
         self, engine: Engine, load: list[Request], concurrency: int | None = None
@@ -221,11 +217,10 @@ class Comparison:
         with suppress(asyncio.CancelledError):
             await overloading
 
-    async def _wait_until_returned(self) -> None:
-        await self._lab.wait_for(
-            lambda: not self._lab.status(self._lender).lent_bytes, "the last run's loans to return"
-        )
-
     def _add(self, **samples: float) -> None:
         for key, value in samples.items():
             self.samples[key].append(value)
+
+
+def _copied_bytes(before: Status, after: Status) -> int:
+    return after.fetched_bytes + after.written_bytes - before.fetched_bytes - before.written_bytes

@@ -46,17 +46,11 @@ async def tell(lab: Lab, display: Display) -> Outcome:
         display.announce(f"   {shared.tokens_per_s:.0f} tokens/s")
 
         display.announce("3. The same again, but 'neighbour' wakes up and needs its memory")
-        await lab.wait_for(lambda: not lab.status(busy).borrowed_bytes, "the loans to be returned")
-        async with asyncio.TaskGroup() as tasks:
-            interrupted = tasks.create_task(run_load(busy.url, load))
-            await lab.wait_for(
-                lambda: (
-                    interrupted.done() or lab.status(busy).used_bytes > lab.status(busy).own_bytes
-                ),
-                "'busy' to fill its cache",
-            )
-            lent_bytes = lab.status(neighbour).lent_bytes
-            woken = await run_load(neighbour.url, load)
+        await lab.wait_until_repaid(neighbour)
+        running = asyncio.create_task(run_load(busy.url, load))
+        await lab.wait_until_overfull(busy, unless=running)
+        lent_bytes = lab.status(neighbour).lent_bytes
+        interrupted, woken = await asyncio.gather(running, run_load(neighbour.url, load))
         lender = await lab.settled_status(neighbour)
 
     return Outcome(
@@ -66,8 +60,5 @@ async def tell(lab: Lab, display: Display) -> Outcome:
         borrowed_bytes=borrowed_bytes,
         reclaimed_bytes=lent_bytes if lender.reclaims else 0,
         reclaim_s=lender.reclaim_s / max(1, lender.reclaims),
-        tokens_identical=alone.outputs
-        == shared.outputs
-        == interrupted.result().outputs
-        == woken.outputs,
+        tokens_identical=alone.outputs == shared.outputs == interrupted.outputs == woken.outputs,
     )

@@ -147,6 +147,18 @@ class Lab:
 
         await self.wait_for(are_paired, "the engines to pair")
 
+    async def wait_until_overfull(self, engine: Engine, unless: asyncio.Task[Any]) -> None:
+        """Until it uses borrowed memory, or the load that should make it has ended."""
+
+        def is_overfull() -> bool:
+            status = self.status(engine)
+            return unless.done() or status.used_bytes > status.own_bytes
+
+        await self.wait_for(is_overfull, f"{engine.name} to fill its cache")
+
+    async def wait_until_repaid(self, lender: Engine) -> None:
+        await self.wait_for(lambda: not self.status(lender).lent_bytes, "the loans to be returned")
+
     async def wait_for(
         self, condition: Callable[[], Any], what: str, timeout_s: float = 60
     ) -> None:
