@@ -143,7 +143,7 @@ class Comparison:
         await lab.wait_until_repaid(self._lender)
         before = await lab.settled_status(borrower), lab.status(self._lender)
         borrowing = asyncio.create_task(self._run(borrower, self._load))
-        await lab.wait_until_overfull(borrower, unless=borrowing)
+        await lab.wait_until_streaming(borrower, unless=borrowing)
         await asyncio.gather(borrowing, self._run(self._lender, scenario.requests(lab.model, 6)))
         after = await lab.settled_status(borrower), lab.status(self._lender)
         counts = zip(before[0].reclaim_steps, after[0].reclaim_steps, strict=True)

@@ -147,14 +147,13 @@ class Lab:
 
         await self.wait_for(are_paired, "the engines to pair")
 
-    async def wait_until_overfull(self, engine: Engine, unless: asyncio.Task[Any]) -> None:
-        """Until it uses borrowed memory, or the load that should make it has ended."""
-
-        def is_overfull() -> bool:
-            status = self.status(engine)
-            return unless.done() or status.used_bytes > status.own_bytes
-
-        await self.wait_for(is_overfull, f"{engine.name} to fill its cache")
+    async def wait_until_streaming(self, engine: Engine, unless: asyncio.Task[Any]) -> None:
+        """Until it has run a step in borrowed memory, or the load that should make it has ended."""
+        before = self.status(engine).fetched_bytes
+        await self.wait_for(
+            lambda: unless.done() or self.status(engine).fetched_bytes > before,
+            f"{engine.name} to fill its cache",
+        )
 
     async def wait_until_repaid(self, lender: Engine) -> None:
         await self.wait_for(lambda: not self.status(lender).lent_bytes, "the loans to be returned")
