@@ -8,7 +8,7 @@ tools:
 	tools/build.sh helm kubectl
 
 image:
-	$(DOCKER) build --tag $(IMAGE) .
+	$(DOCKER) build --tag $(IMAGE) $(ARGS) .
 
 crds: $(READY)
 	$(BIN)/python -m ema_api.crds

@@ -201,6 +201,16 @@ def test_pod_that_met_a_bad_certificate_runs_and_gets_an_event_that_names_the_ca
     assert wait_for_slice(members=1)["notSharing"][0]["reason"] == "NotInjected"
 
 
+def test_the_certificate_is_replaced_by_deleting_it_and_upgrading(release):
+    release.install()
+    old = get("secret", "ema-webhook", "-n", SYSTEM)["data"]
+    kubectl("delete", "secret", "ema-webhook", "-n", SYSTEM)
+    release.forget()
+    release.install()
+    assert get("secret", "ema-webhook", "-n", SYSTEM)["data"]["ca.crt"] != old["ca.crt"]
+    eventually(lambda: PEER_ACCESS in dry_run(pod("probe")).stdout, "a pod to be changed")
+
+
 def test_webhook_can_use_a_certificate_of_the_users_own(release, tmp_path):
     cert, key = tmp_path / "cert", tmp_path / "key"
     self_signed(cert, key, f"DNS:ema-webhook.{SYSTEM}.svc")

@@ -65,6 +65,7 @@ def test_install_share_upgrade_and_remove_with_no_wrong_or_failed_request(releas
         kubectl("apply", "-f", "examples/memoryslice.yaml", "-f", "examples/vllm-cpu.yaml")
         first, second = ready_pods("app=vllm-cpu", 2, timeout_s=600)
         kubectl("wait", "--for=condition=Ready", "memoryslice/chat", "--timeout=120s")
+        assert "maxExpansion" in kubectl("explain", "memoryslice.spec")
         name = first["metadata"]["name"]
         bare = run("kubectl", "exec", name, "--", "python", "-Ic", "import ema_node", check=False)
         assert "No module named 'ema_node'" in bare.stderr
@@ -103,5 +104,7 @@ def test_install_share_upgrade_and_remove_with_no_wrong_or_failed_request(releas
         assert survivor["status"]["containerStatuses"][0]["restartCount"] == 0
         ours = ("all,secrets,clusterroles", "--selector=app.kubernetes.io/name=ema")
         eventually(lambda: not get(*ours), "the last of EMA's pods to end")
+        kubectl("delete", "-f", "crds/")
+        assert get("crds") == []
     finally:
         release.purge()

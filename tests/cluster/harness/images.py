@@ -10,6 +10,7 @@ import shutil
 import sys
 import sysconfig
 from pathlib import Path
+from shlex import join
 
 from ema_cli.lab.model import demo_model_folder
 from ema_cli.lab.vllm_name import add_vllm_name
@@ -22,6 +23,7 @@ EMA = f"{EMA_REPOSITORY}:{EMA_TAG}"
 VLLM = "vllm/vllm-openai-cpu:v0.32.0"
 MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 GPU_FOLDER = STATE / "gpus"
+BUILDAH = ("buildah", "--storage-driver=overlay", f"--root={STATE}/images", "--runroot=/run/images")
 
 PYTHON = f"python{sys.version_info.major}.{sys.version_info.minor}"
 PROGRAMS = ("sh", "sleep", "cat", "ls", "rm", "env", "uname", "lscpu")
@@ -31,10 +33,11 @@ LIBRARIES = r"lib(dl|rt|util|pthread|m|z|gcc_s|gomp|stdc\+\+|numa|resolv)\.so\.\
 
 def build_and_load():
     _build_base()
-    _buildah(
-        *("build", "--pull-never", "--isolation=chroot", f"--build-arg=PYTHON_IMAGE={BASE}"),
-        *(f"--volume={ROOT}/.tools/wheels:/wheels:ro", f"--tag={EMA}", ROOT),
-    )
+    offline = [
+        *("--pull-never", "--isolation=chroot", f"--build-arg=PYTHON_IMAGE={BASE}"),
+        f"--volume={ROOT}/.tools/wheels:/wheels:ro",
+    ]
+    run("make", "image", f"IMAGE={EMA}", f"DOCKER={join(BUILDAH)}", f"ARGS={join(offline)}")
     _load(BASE)
     _load(EMA)
     _build_vllm()
@@ -125,8 +128,7 @@ def _copy(source, target):
 
 
 def _buildah(*arguments):
-    storage = ("--storage-driver=overlay", f"--root={STATE}/images", "--runroot=/run/images")
-    return run("buildah", *storage, *arguments).stdout.strip()
+    return run(*BUILDAH, *arguments).stdout.strip()
 
 
 def _load(name):
