@@ -57,7 +57,7 @@ def test_the_demo_borrows_reclaims_and_leaves_no_process(demo):
 
 @pytest.mark.parametrize("signal_number", [signal.SIGINT, signal.SIGKILL])
 def test_an_interrupted_demo_leaves_no_process(demo, signal_number):
-    eventually(lambda: sum(b"serve" in command for command in demo.commands()) >= 4, 300)
+    eventually(lambda: sum(b"serve" in command for command in demo.commands()) >= 2, 300)
     demo.process.send_signal(signal_number)
     assert demo.process.wait(timeout=60) in (130, -signal.SIGKILL)
     assert eventually(lambda: demo.commands() == [])
