@@ -12,6 +12,8 @@ from vllm.v1.core.sched.scheduler import Scheduler
 
 from ema_node.peers.agent import Agent
 from ema_node.slices.choice import Holding
+from ema_node.slices.member import Member
+from ema_node.slices.plan import Plan
 from ema_node.slices.sizing import admission_blocks, could_start_soon
 from ema_node.slices.touches import ElasticTable, Touches
 from ema_node.vllm.blocks import make_elastic
@@ -76,8 +78,7 @@ class ElasticScheduler(Scheduler):  # type: ignore[misc]
                 output = super().schedule(*args, **kwargs)
             finally:
                 self._must_not_preempt = False
-            touches = self._touches(output.num_scheduled_tokens)
-            setattr(output, PLAN_ATTRIBUTE, member.plan(touches.reads, touches.writes))
+            setattr(output, PLAN_ATTRIBUTE, self._plan(member, output.num_scheduled_tokens))
         output.ema_scheduled_at = time.perf_counter()
         return output
 
@@ -143,6 +144,8 @@ class ElasticScheduler(Scheduler):  # type: ignore[misc]
             for request in self.running
             if request.is_prefill_chunk
         )
+        if not self.waiting:
+            return int(prefilling)
         admissible = islice(self.waiting, max(0, self.max_num_active_reqs - len(self.running)))
         waiting = (-(-request.num_tokens // size) for request in admissible)
         return int(prefilling + admission_blocks(waiting, self._step_blocks))
@@ -156,14 +159,15 @@ class ElasticScheduler(Scheduler):  # type: ignore[misc]
             table.extend(block.block_id for block in blocks[table.length :])
         return table
 
-    def _touches(self, num_scheduled_tokens: dict[str, int]) -> Touches:
+    def _plan(self, member: Member, num_scheduled_tokens: dict[str, int]) -> Plan:
+        if not self._pool.elastic.any_housed:
+            return member.plan()
         touches = Touches(self.block_size)
-        if self._pool.elastic.any_housed:
-            for request_id, num_tokens in num_scheduled_tokens.items():
-                if (table := self._table(request_id)).blocks:
-                    end = self.requests[request_id].num_computed_tokens  # this step's included
-                    touches.add(table, end - num_tokens, end)
-        return touches
+        for request_id, num_tokens in num_scheduled_tokens.items():
+            if (table := self._table(request_id)).blocks:
+                end = self.requests[request_id].num_computed_tokens  # this step's included
+                touches.add(table, end - num_tokens, end)
+        return member.plan(touches.reads, touches.writes)
 
     def _holders(self) -> list[Holding]:
         """In vLLM's own order of preemption: the least urgent, and among those the newest."""

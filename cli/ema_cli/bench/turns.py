@@ -10,8 +10,11 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 
 from ema_cli.lab.process import Child
+from ema_node.slices.member import TICK_S
 
-TURN_S = 0.25
+# An engine that is resumed finds its tick overdue. With a second one in the same turn, it would
+# tick twice as often as it does when left to run.
+TURN_S = TICK_S - 0.01
 
 
 @dataclass(frozen=True, eq=False)
