@@ -30,6 +30,9 @@ class Meter:
         """Return the step's compute time: what is left after waiting for copies."""
         self.step_s += seconds
         if not plan.streams:
+            # Charged to a later spell of streaming, old stalls would shrink L, and so preempt.
+            self._stall_samples_s.clear()
+            self._typical_stall_s = 0.0
             return seconds
         fetched, written = (
             0 if runs is None else sum(runs.num_bytes.tolist()) * member.pool.geometry.num_layers
