@@ -4,6 +4,7 @@ The running requests, in order of admission, are `decoders` and then `behind`: t
 to compute, or that missed a step while their engine waited for lent memory to come back.
 """
 
+import math
 from collections import deque
 from itertools import islice
 
@@ -26,12 +27,13 @@ class Engine:
         self._decoders = Decoders(node.block_tokens)
         self._chunks: list[Chunk] = []  # what the step under way computes of `behind`
         self._compute_s: float | None = None  # set while a step is under way
+        self._alarm_s = -math.inf
         self.memory = memory
         self.queue = Queue(load, node.max_request_tokens, node.block_tokens)
         self.behind: deque[Request] = deque()
         self.tally = Tally(self.queue.arrival_s)
         memory.engine = self
-        clock.at(0, self._receive)
+        clock.at(0, self.wake)
 
     @property
     def num_running(self) -> int:
@@ -49,8 +51,12 @@ class Engine:
 
     def wake(self) -> None:
         """Start a step, unless one is under way or there is nothing to do."""
-        if self._compute_s is None and (self._decoders or self.behind or self.queue):
+        if self._compute_s is not None:
+            return
+        self.queue.advance(self._clock.now)
+        if self._decoders or self.behind or self.queue:
             self._start_step()
+        self._await_arrival()
 
     def evict(self, request: Request) -> None:
         """Preempt a request because a lender wants its memory. It loses a step under way."""
@@ -58,14 +64,22 @@ class Engine:
         self._chunks = [chunk for chunk in self._chunks if chunk.request is not request]
         self._preempt(request)
 
+    def _await_arrival(self) -> None:
+        arrival_s = self.queue.next_arrival_s
+        if arrival_s is not None and arrival_s > self._alarm_s:
+            self._alarm_s = arrival_s
+            self._clock.at(arrival_s, self._receive)
+
     def _receive(self) -> None:
+        """Once the queue is too long for an arrival to start soon, the rest wait for `wake`."""
+        if self._compute_s is None:
+            self.wake()
+            return
         blocks_before = self.waiting_blocks()
         self.queue.advance(self._clock.now)
-        if self._compute_s is not None and (more := self.waiting_blocks() - blocks_before):
+        if more := self.waiting_blocks() - blocks_before:
             self.memory.expect(more)
-        if (arrival_s := self.queue.next_arrival_s) is not None:
-            self._clock.at(arrival_s, self._receive)
-        self.wake()
+            self._await_arrival()
 
     def _start_step(self) -> None:
         self.memory.before_step()
