@@ -68,6 +68,9 @@ def borrowing(kit, broker, num_peers=1):
                 and sum(p.bytes_per_s > 0 for p in s.peers) == num_peers
             )
         )
+        # A lender whose first offer is still to come would not be asked.
+        peers = engine.cache._agent.member.peers
+        eventually(lambda: all(peer.offer.spare_slabs for peer in list(peers.values())))
         engine.step_until_borrowing()
         assert engine.cache.usage().used_bytes > 1.5 * engine.cache.usage().own_bytes
         yield engine
