@@ -304,9 +304,9 @@ def test_after_a_preemption_the_borrower_is_capped_for_the_cooldown():
     world.run(5)
     level = borrower.num_borrowed
     lender.clear()
-    world.run(int(3 / TICK_S))
+    world.run(int(3.25 / TICK_S))
     assert borrower.num_borrowed == level < 8
-    world.run(int(2 / TICK_S))
+    world.run(int(1.5 / TICK_S))
     assert borrower.num_borrowed == 8
 
 
