@@ -15,6 +15,7 @@ from ema_node.peers.settings import Settings
 from ema_node.slices.spec import SliceSpec
 from ema_node.streaming.cache_memory import CacheMemory
 from ema_node.streaming.side import MemorySide
+from ema_node.streaming.streamer import Streamer
 from ema_node.vllm import block_tables, offloading, releases, seams
 from ema_node.vllm.allocation import Allocation
 from ema_node.vllm.layers import StreamedLayers
@@ -66,6 +67,7 @@ class ElasticWorker:
         self._backend = backend
         self._running = ExitStack()
         self.allocation = allocation
+        self.streamer: Streamer | None = None
         self.set_graphs: Callable[[bool], None] = lambda streaming: None
 
     def start(self, address: str) -> None:
@@ -126,5 +128,5 @@ class ElasticWorker:
         self._running.close()
         for name in ("execute_model", "sample_tokens"):
             vars(self._worker).pop(name, None)
-        self.allocation.memory = None
+        self.allocation.memory = self.streamer = None
         stock()
