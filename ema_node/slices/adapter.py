@@ -199,12 +199,14 @@ class Adapter(Generic[Request]):
                 table = self.table(request)
             if table.blocks:
                 accesses.add(table, start, end)
-        streamed, gap = self._pool.streamed, self._member.borrower.budget.gap_blocks
         if self._pool.host.is_used or self._pool.host.num_chunks:
             parts = self._pool.geometry.parts_per_page
             written = frozenset(self._pool.place_of(part // parts) for part in accesses.writes)
             self._pool.host.note_written(written)
             self._member.saving.being_written = written
+        if not (accesses.reads or accesses.writes):
+            return _NO_COPIES
+        streamed, gap = self._pool.streamed, self._member.borrower.budget.gap_blocks
         within_slabs = self._context.spec.layout is Layout.SLAB_MAJOR
         if (asked := (streamed.version, within_slabs, gap, accesses)) != self._last_accesses:
             self._last_accesses, level = asked, self._pool.level

@@ -98,11 +98,12 @@ class Lender:
 
     def num_to_save(self) -> int:
         """The cached blocks that stand in the way of a loan, or would soon make it recall one."""
-        unsaved = len(self._pool.own.unsaved)
-        if self._pool.own.packed:
-            return min(unsaved, _SAVED_AT_ONCE * self._headroom_blocks)
-        short = _SAVED_AT_ONCE * self._headroom_blocks - self._surplus_blocks()
-        return max(0, min(unsaved, short)) if self.num_out else 0
+        own, most = self._pool.own, _SAVED_AT_ONCE * self._headroom_blocks
+        if own.packed:
+            return min(len(own.unsaved), most)
+        if not own.num_withdrawn:
+            return 0
+        return max(0, min(len(own.unsaved), most - self._surplus_blocks()))
 
     def others_load(self, account: Account) -> float:
         """The share of the time that other borrowers keep this one's link busy."""

@@ -85,8 +85,9 @@ class Addresses:
         written = dict(self._by_path(writes, writes.targets)) if writes else {}
         return [Transfer(path, fetched.get(path), written.get(path)) for path in fetched | written]
 
-    def fetches(self, runs: Runs) -> Iterator[tuple[Path, Copies]]:
-        return self._by_path(runs, runs.sources)
+    def fetches(self, runs: Runs, num_layers: int | None = None) -> Iterator[tuple[Path, Copies]]:
+        """Of all layers, or of only the first few."""
+        return self._by_path(runs, runs.sources, num_layers)
 
     def moves(self, runs: Runs) -> list[Copies]:
         crosses = runs.peers != OWN
@@ -97,25 +98,27 @@ class Addresses:
         for path in (self.shared, self._local, *self._table.direct.values()):
             path.close()
 
-    def _by_path(self, runs: Runs, homes: Ints) -> Iterator[tuple[Path, Copies]]:
+    def _by_path(
+        self, runs: Runs, homes: Ints, num_layers: int | None = None
+    ) -> Iterator[tuple[Path, Copies]]:
         direct = self._table.direct
         only_switched = not direct or (
             direct.keys() == {HOST} and homes[homes.argmax()] < _FIRST_HOST_PLACE
         )
         if only_switched and homes[homes.argmin()] >= _FIRST_PEERS_PLACE:
-            yield self.shared, self._copies(runs, to_peers=True)
+            yield self.shared, self._copies(runs, True, num_layers)
             return
         peers, rest = homes >> PEER_SHIFT, np.ones(len(homes), dtype=bool)
         for peer, path in (direct | {OWN: self._local}).items():
             if (chosen := peers == peer).any():
                 rest &= ~chosen
-                yield path, self._copies(_some(runs, chosen), path.to_peers)
+                yield path, self._copies(_some(runs, chosen), path.to_peers, num_layers)
         if rest.any():
-            yield self.shared, self._copies(_some(runs, rest), to_peers=True)
+            yield self.shared, self._copies(_some(runs, rest), True, num_layers)
 
-    def _copies(self, runs: Runs, to_peers: bool) -> Copies:
+    def _copies(self, runs: Runs, to_peers: bool, num_layers: int | None = None) -> Copies:
         columns, shifts, _ = self._table
-        later_columns = columns[1:]
+        later_columns, shifts = columns[1:], shifts[:num_layers]
         targets = shifts.take(later_columns.searchsorted(runs.targets, "right"), axis=1)
         sources = shifts.take(later_columns.searchsorted(runs.sources, "right"), axis=1)
         targets += runs.targets

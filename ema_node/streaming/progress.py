@@ -3,6 +3,7 @@
 import threading
 from collections import deque
 
+from ema_node.blocks.plan import began, ended
 from ema_node.memory.backend import Backend, Event, Stream
 
 _NUM_EVENTS = 8  # two a step, and an engine runs only a step or two ahead of its device
@@ -67,3 +68,18 @@ class Progress:
     def close(self) -> None:
         for event in (*self._spare, *(event for _, event in self._events)):
             event.close()
+
+
+class PlainStep:
+    """Around a step that copies nothing, as most do. It is cheaper than a generator."""
+
+    __slots__ = ("_progress", "_step")
+
+    def __init__(self, progress: Progress, step: int) -> None:
+        self._progress, self._step = progress, step
+
+    def __enter__(self) -> None:
+        self._progress.advance(began(self._step))
+
+    def __exit__(self, *_: object) -> None:
+        self._progress.advance(ended(self._step))

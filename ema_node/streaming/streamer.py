@@ -9,14 +9,15 @@ Nothing here maps, allocates or makes the host wait for a GPU; it only queues wo
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
 
 from ema_node.blocks.places import HOST, Runs, place
 from ema_node.blocks.plan import Move, Plan, began, ended
 from ema_node.memory.backend import Backend, Event
 from ema_node.streaming.addresses import Addresses, Transfer
 from ema_node.streaming.cache_memory import CacheMemory
-from ema_node.streaming.progress import Progress
+from ema_node.streaming.progress import PlainStep, Progress
 from ema_node.streaming.stalls import StallSampler
 
 
@@ -36,28 +37,21 @@ class Streamer:
         self._computed = backend.event()
         self._plan = Plan(step=0)  # the latest that streamed
         self._early: Plan | None = None  # whose first layer group the window holds, up to date
-        self._groups: list[range] = []
+        self._groups: tuple[range, ...] = ()
         self._transfers: list[Transfer] = []
         self._arrivals: list[list[Event]] = []
-        self._next_layer = self._num_fetched = self._num_retired = 0
+        self._next_layer = self._group = 0  # the group is the latest that has reached its hook
         self._disorder: str | None = None
         self.compute = backend.compute_stream()
         self.progress = Progress(backend, ended(0))
         self.stalls = StallSampler(backend, most_waits=self.num_layers + 1)
 
-    @contextmanager
-    def step(self, plan: Plan) -> Iterator[None]:
+    def step(self, plan: Plan) -> AbstractContextManager[None]:
         """With nothing to copy, this makes no call to the device."""
         self.compute = self._backend.compute_stream()
-        try:
-            if plan.streams or plan.moves:
-                with self._backend.current():
-                    yield from self._copy_around_step(plan)
-            else:
-                self.progress.advance(began(plan.step))
-                yield
-        finally:
-            self.progress.advance(ended(plan.step))
+        if plan.streams or plan.moves:
+            return self._copying_step(plan)
+        return PlainStep(self.progress, plan.step)
 
     def before_layer(self, layer: int) -> None:
         """Call before the layer *writes* its KV: a later fetch would overwrite the new tokens."""
@@ -65,17 +59,21 @@ class Streamer:
             self._disorder = self._disorder or f"layer {layer} ran when {self._next_layer} was due"
             return
         self._next_layer += 1
-        size = self._plan.group_size
-        if layer % size:
+        plan = self._plan
+        if layer % plan.group_size:
             return
-        group = layer // size
-        self._retire_before(group)
-        self._wait_for(group, fetching=group + self._plan.ahead)
-        if group == len(self._groups) - 1 and self._plan.fetches_early(
+        self._group = group = layer // plan.group_size
+        if group:
+            self._retire(group - 1)
+        is_fetching = group + plan.ahead < len(self._groups)
+        if is_fetching:
+            self._fetch(group + plan.ahead)
+        self.stalls.wait(self.compute, self._arrivals[group % 2])
+        if not is_fetching and plan.fetches_early(
             self.num_layers, self._memory.geometry.window_slots
         ):
             self._fetch(0)
-            self._early = self._plan
+            self._early = plan
 
     def before_remaining_layers(self, first: int) -> None:
         """For a drafter's layers, which run several times and have no hooks. They stay in the
@@ -85,8 +83,10 @@ class Streamer:
         if self._disorder or self._next_layer < first:
             return
         self._next_layer, last = self.num_layers, len(self._groups) - 1
-        if last > first // self._plan.group_size:
-            self._wait_for(last, fetching=last)
+        if last > self._group:
+            for group in range(self._group + self._plan.ahead + 1, last + 1):
+                self._fetch(group)
+            self.stalls.wait(self.compute, self._arrivals[last % 2])
 
     def close(self) -> None:
         """Waits for the steps that are queued, and so for their copies."""
@@ -96,20 +96,25 @@ class Streamer:
         self.stalls.close()
         self.progress.close()
 
-    def _copy_around_step(self, plan: Plan) -> Iterator[None]:
-        self.compute.require_live()
-        if plan.moves:
-            self._early = None
-            self._move(plan.moves, plan.step)
-        self.progress.advance(began(plan.step))
-        if not plan.streams:
-            yield
-            return
-        self._start_streaming(plan)
+    @contextmanager
+    def _copying_step(self, plan: Plan) -> Iterator[None]:
         try:
-            yield
+            with self._backend.current():
+                self.compute.require_live()
+                if plan.moves:
+                    self._early = None
+                    self._move(plan.moves, plan.step)
+                self.progress.advance(began(plan.step))
+                if not plan.streams:
+                    yield
+                    return
+                self._start_streaming(plan)
+                try:
+                    yield
+                finally:
+                    self._finish_streaming(plan)
         finally:
-            self._finish_streaming(plan)
+            self.progress.advance(ended(plan.step))
         if (missed := self.num_layers - self._next_layer) or self._disorder:
             raise MissedHook(self._disorder or f"{missed} layers did not wait for their KV")
 
@@ -119,10 +124,9 @@ class Streamer:
             self._arrivals = [
                 [transfer.path.arrived[slot] for transfer in transfers] for slot in range(2)
             ]
-            layers, size = range(self.num_layers), plan.group_size
-            self._groups = [layers[first : first + size] for first in layers[::size]]
-        self._plan, self._next_layer, self._disorder = plan, 0, None
-        self._num_fetched = self._num_retired = 0
+            self._groups = _layer_groups(self.num_layers, plan.group_size)
+        self._plan, self._disorder = plan, None
+        self._next_layer = self._group = 0
         self.stalls.begin_step()
         if (previous := self.progress.latest_event) is not None:
             for transfer in self._transfers:
@@ -131,10 +135,10 @@ class Streamer:
         early, self._early = self._early, None
         if plan.ahead:
             self._fetch_first(plan.first_fetches(early))
-            self._num_fetched = 1
 
     def _finish_streaming(self, plan: Plan) -> None:
-        self._retire_before(-(-self._next_layer // plan.group_size))
+        for group in range(self._group, -(-self._next_layer // plan.group_size)):
+            self._retire(group)
         for transfer in self._transfers:
             transfer.path.stream.record(transfer.path.finished)
         # Joining here makes the compute stream the one clock: when it has passed a step,
@@ -143,24 +147,13 @@ class Streamer:
         self.stalls.end_step()
         self.progress.record(ended(plan.step), self.compute)
 
-    def _wait_for(self, group: int, fetching: int) -> None:
-        """Start the fetches up to that of `fetching`, and make compute wait for that of `group`."""
-        while self._num_fetched <= fetching and self._num_fetched < len(self._groups):
-            self._fetch(self._num_fetched)
-            self._num_fetched += 1
-        self.stalls.wait(self.compute, self._arrivals[group % 2])
-
-    def _retire_before(self, group: int) -> None:
-        while self._num_retired < group:
-            self._retire(self._num_retired)
-            self._num_retired += 1
-
     def _fetch_first(self, missing: Runs | None) -> None:
         if missing is self._plan.fetches:
             self._fetch(0)
             return
-        for path, fetches in self._addresses.fetches(missing) if missing else ():
-            fetches.enqueue(path.stream, self._groups[0])
+        layers = self._groups[0]
+        for path, fetches in self._addresses.fetches(missing, len(layers)) if missing else ():
+            fetches.enqueue(path.stream, layers)
         for path, _, _ in self._transfers:
             path.stream.record(path.arrived[0])
 
@@ -194,3 +187,9 @@ class Streamer:
         path.stream.record(path.finished)
         self.compute.wait(path.finished)
         self.progress.record(began(step), self.compute)
+
+
+@cache
+def _layer_groups(num_layers: int, size: int) -> tuple[range, ...]:
+    layers = range(num_layers)
+    return tuple(layers[first : first + size] for first in layers[::size])

@@ -100,12 +100,14 @@ class Side:
         """An own block as it is now, with no wait for queued work."""
         return self.blocks[:, block].cpu().clone()
 
-    def step(self, plan, kernel=lambda layer, blocks: None):
+    def step(self, plan, kernel=lambda layer, blocks: None, num_hooked=LAYERS):
         blocks = self.window if plan.streams else self.blocks
         with self.streamer.step(plan):
             for layer in range(LAYERS):
-                if plan.streams:
+                if plan.streams and layer < num_hooked:
                     self.streamer.before_layer(layer)
+                elif plan.streams and layer == num_hooked:
+                    self.streamer.before_remaining_layers(layer)
                 self.launch(lambda layer=layer: kernel(layer, blocks[layer]))
 
     def stall_sample(self):

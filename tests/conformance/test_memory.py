@@ -89,6 +89,18 @@ def test_a_step_finds_its_first_layers_fetched_by_the_step_before(kit, group_siz
         assert new.saw(5)
 
 
+@pytest.mark.parametrize("ahead", [True, False])
+def test_a_drafters_layers_have_no_hooks_but_see_their_kv_and_send_it_home(kit, ahead):
+    with sides(kit) as (borrower, lender):
+        borrower.borrow_from(lender)
+        lender.fill(4, mark=1)
+        plan = streaming(1, {A: place(lender, 4)}, written=[A], group_size=1, ahead=ahead)
+        borrower.step(plan, reader := Reader(A, add=1), num_hooked=LAYERS - 2)
+        borrower.order(Order(after=ended(1)))
+        assert reader.saw(1)
+        assert lender.read(4).equal(marked(2))
+
+
 def test_a_move_undoes_an_early_fetch(kit):
     with sides(kit) as (borrower, lender):
         borrower.borrow_from(lender)

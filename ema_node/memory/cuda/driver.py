@@ -74,11 +74,11 @@ class Driver:
         return milliseconds.value / 1000
 
     def _load(self, name: str, version: int, num_arguments: int) -> Any:
-        """A function whose arguments are all a word long."""
+        """A function whose arguments are all a word long. ctypes converts pointers quickest."""
         address = self.call("cuGetProcAddress", name.encode(), version, 0)
         if not address:
             raise BackendError(f"the driver has no {name}")
-        return ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_size_t] * num_arguments)(int(address))
+        return ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * num_arguments)(int(address))
 
     def _load_batch_copy(self, flags: int) -> BatchCopy | None:
         """The bindings want a Python object for each address; the driver takes plain arrays."""

@@ -1,17 +1,17 @@
 """CUDA streams, events and copies."""
 
 import ctypes
-from itertools import pairwise
 from typing import Any, cast
 
 import numpy as np
 
 from ema_node.blocks.places import Ints
-from ema_node.memory.backend import BackendError, Event, Stream
+from ema_node.memory.backend import BackendError, Event
 from ema_node.memory.cuda.driver import BatchCopy, Driver
 
 # A batch of 51,828 copies is reported to have crashed driver 580 (vllm-project/vllm, issue 49276).
 MAX_BATCH = 4096
+_ADDRESS_BYTES = 8
 
 
 class CudaEvent:
@@ -91,13 +91,12 @@ class BatchedCopies:
 
     def enqueue(self, stream: Any, layers: range) -> None:
         targets = self._address + layers.start * self._layer_bytes
-        remaining, array_bytes = len(layers) * self._num_runs, self._array_bytes
-        while remaining > 0:
-            count = min(remaining, MAX_BATCH)
-            sources, sizes = targets + array_bytes, targets + 2 * array_bytes
-            self._batch_copy(targets, sources, sizes, count, stream.address)
-            targets += count * self._table.itemsize
-            remaining -= count
+        count, apart = len(layers) * self._num_runs, self._array_bytes
+        while count:
+            batch = count if count < MAX_BATCH else MAX_BATCH
+            self._batch_copy(targets, targets + apart, targets + 2 * apart, batch, stream.address)
+            targets += batch * _ADDRESS_BYTES
+            count -= batch
 
 
 class StridedCopies:
@@ -107,33 +106,36 @@ class StridedCopies:
         self, driver: Driver, most_pitch: int, targets: Ints, sources: Ints, num_bytes: Ints
     ) -> None:
         self._driver = driver
-        self._most_pitch = most_pitch
-        self._runs = list(
-            zip(targets.T.tolist(), sources.T.tolist(), num_bytes.tolist(), strict=True)
-        )
+        self._ends = np.stack([targets, sources], axis=1)  # by layer, end and run
+        self._num_bytes = num_bytes.tolist()
+        # From each layer to the next. A gap that the driver does not take as a pitch becomes 0.
+        gaps = np.diff(self._ends, axis=0)
+        self._gaps = gaps * ((gaps >= num_bytes) & (gaps <= most_pitch))
         self._copy = copy = driver.api.CUDA_MEMCPY2D()
         # Either end may be on the host, which the driver then tells from its address.
         copy.srcMemoryType = copy.dstMemoryType = driver.api.CUmemorytype.CU_MEMORYTYPE_UNIFIED
 
-    def enqueue(self, stream: Stream, layers: range) -> None:
-        handle, copy, rows = (
-            cast(CudaStream, stream).handle,
-            self._copy,
-            slice(layers.start, layers.stop),
-        )
-        for targets, sources, num_bytes in self._runs:
-            targets, sources = targets[rows], sources[rows]
-            target_pitch, source_pitch = self._pitch(targets), self._pitch(sources)
-            if min(target_pitch, source_pitch) >= num_bytes:
-                copy.dstDevice, copy.dstPitch = targets[0], target_pitch
-                copy.srcDevice, copy.srcPitch = sources[0], source_pitch
-                copy.WidthInBytes, copy.Height = num_bytes, len(layers)
-                self._driver.call("cuMemcpy2DAsync", copy, handle)
+    def enqueue(self, stream: Any, layers: range) -> None:
+        copy, copy_rows = self._copy, self._driver.api.cuMemcpy2DAsync
+        copy.Height = len(layers)
+        firsts = self._ends[layers.start].tolist()
+        runs = zip(*firsts, *self._pitches(layers), self._num_bytes, strict=True)
+        for run, (target, source, target_pitch, source_pitch, num_bytes) in enumerate(runs):
+            if target_pitch and source_pitch:
+                copy.dstDevice, copy.dstPitch = target, target_pitch
+                copy.srcDevice, copy.srcPitch = source, source_pitch
+                copy.WidthInBytes = num_bytes
+                if status := copy_rows(copy, stream.handle)[0]:
+                    raise self._driver.error("cuMemcpy2DAsync", status)
             else:
-                for target, source in zip(targets, sources, strict=True):
-                    self._driver.call("cuMemcpyAsync", target, source, num_bytes, handle)
+                for ends in self._ends[layers.start : layers.stop, :, run].tolist():
+                    self._driver.call("cuMemcpyAsync", *ends, num_bytes, stream.handle)
 
-    def _pitch(self, rows: list[int]) -> int:
-        """The even distance between rows, or 0 if there is none that the driver takes."""
-        gaps = {after - before for before, after in pairwise(rows)}
-        return gaps.pop() if len(gaps) == 1 and max(gaps) <= self._most_pitch else 0
+    def _pitches(self, layers: range) -> list[list[int]]:
+        """By end and run: the even distance between these layers, or 0 if there is none."""
+        if len(layers) == 1:
+            return [[0] * len(self._num_bytes)] * 2
+        pitches = self._gaps[layers.start]
+        for gaps in self._gaps[layers.start + 1 : layers.stop - 1]:
+            pitches = pitches * (gaps == pitches)
+        return cast(list[list[int]], pitches.tolist())

@@ -9,30 +9,38 @@ from ema_node.memory.cuda.streams import StridedCopies
 from ema_node.memory.region import Region
 from tests.cuda.standin.backend import StandInBackend, library
 
-TARGETS = [0, 100, 200]
+TARGETS, NUM_BYTES, ANY_PITCH = [0, 100, 200], 10, 1 << 31
+EVEN = [1000, 1300, 1600]
+WRAPPED = [1020, 1320, 1040]  # a borrower with more layers than its lender wraps round
 
 
 @pytest.mark.parametrize(
-    ("sources", "most_pitch", "num_calls"),
+    ("runs", "layers", "most_pitch", "num_calls"),
     [
-        ([1000, 1300, 1600], 1 << 31, 1),
-        ([1000, 1300, 1010], 1 << 31, 3),  # a borrower with more layers than its lender wraps round
-        ([1000, 1300, 1600], 200, 3),  # a cache whose layers are more than 2 GiB apart
+        ([EVEN], range(3), ANY_PITCH, 1),
+        ([WRAPPED], range(3), ANY_PITCH, 3),
+        ([WRAPPED], range(2), ANY_PITCH, 1),
+        ([[1000, 1300, 1400]], range(3), ANY_PITCH, 3),
+        ([EVEN], range(3), 200, 3),  # a cache whose layers are more than 2 GiB apart
+        ([EVEN, WRAPPED], range(1, 3), ANY_PITCH, 3),
+        ([EVEN, WRAPPED], range(2, 3), ANY_PITCH, 2),
     ],
 )
-def test_a_run_is_one_copy_if_its_layers_are_evenly_spaced(sources, most_pitch, num_calls):
+def test_a_run_is_one_copy_if_its_layers_are_evenly_spaced(runs, layers, most_pitch, num_calls):
+    sources = np.array(runs).T
+    targets = np.add.outer(TARGETS, NUM_BYTES * np.arange(len(runs)))
     backend = StandInBackend(0)
     with backend.current():
         region = Region(backend, backend.granularity)
         region.fill(region.num_bytes)
         memory = backend.tensor(region.address, 2000, region)
-        memory[1000:] = torch.randint(100, [1000])
-        ends = (region.address + np.array([offsets]).T for offsets in (TARGETS, sources))
+        memory[:] = torch.randint(100, [2000])
+        expected = memory.clone()
+        ends = (region.address + targets, region.address + sources)
+        copies = StridedCopies(load_driver(), most_pitch, *ends, np.full(len(runs), NUM_BYTES))
         before = library().standinNumCalls()
-        StridedCopies(load_driver(), most_pitch, *ends, np.array([10])).enqueue(
-            backend.compute_stream(), range(3)
-        )
+        copies.enqueue(backend.compute_stream(), layers)
         assert library().standinNumCalls() - before == num_calls
-    assert all(
-        memory[t : t + 10].equal(memory[s : s + 10]) for t, s in zip(TARGETS, sources, strict=True)
-    )
+    for target, source in zip(targets[layers].flat, sources[layers].flat, strict=True):
+        expected[target : target + NUM_BYTES] = expected[source : source + NUM_BYTES]
+    assert memory.equal(expected)
