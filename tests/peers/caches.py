@@ -18,3 +18,9 @@ def try_to_hold(cache, name, count, step_s=0.005):
 def overload(cache):
     assert cache.reserve("own", BLOCKS)
     eventually(lambda: try_to_hold(cache, "excess", 12))
+
+
+def reclaims(lender, borrower, count=BLOCKS):
+    """Give each a turn, and say whether the lender now holds `count` blocks."""
+    borrower.rebalance()
+    return try_to_hold(lender, "all", count)

@@ -21,7 +21,7 @@ from ema_node.memory.host import HostBackend
 from ema_node.slices.spec import Role
 from ema_node.streaming.order_runner import OrderRunner
 from tests.conftest import LocalBroker, eventually
-from tests.peers.caches import BLOCKS, overload, try_to_hold
+from tests.peers.caches import overload, reclaims
 
 
 def test_hundreds_of_arrivals_at_a_lender_during_one_step_strand_nothing(socket_path):
@@ -44,7 +44,7 @@ def test_hundreds_of_arrivals_at_a_lender_during_one_step_strand_nothing(socket_
         with borrower.step({"own": range(2399, 2400)}):
             for arrivals in range(1, 601):
                 lender.rebalance(waiting_tokens=4 * arrivals)
-        eventually(lambda: borrower.rebalance() or try_to_hold(lender, "all", 2400))
+        eventually(lambda: reclaims(lender, borrower, 2400))
         assert broker.status("borrower").reason is None
 
 
@@ -59,7 +59,7 @@ def test_a_borrower_whose_orders_fail_gives_its_loans_back(broker, join, monkeyp
         return stock(runner, order)
 
     monkeypatch.setattr(OrderRunner, "_carry_out", carry_out)
-    eventually(lambda: (borrower.rebalance(), try_to_hold(lender, "all", BLOCKS))[1])
+    eventually(lambda: reclaims(lender, borrower))
     assert "memory side" in eventually(lambda: broker.status("borrower").reason)
 
 
@@ -85,7 +85,7 @@ def test_a_recall_does_not_wait_for_a_new_peer_to_be_mapped(broker, join, monkey
     try:
         join("newcomer", role="lend")
         assert mapping.wait(20)
-        eventually(lambda: (borrower.rebalance(), try_to_hold(lender, "all", BLOCKS))[1])
+        eventually(lambda: reclaims(lender, borrower))
     finally:
         may_finish.set()
 

@@ -53,6 +53,10 @@ def status(socket_path, name):
         return next((m.status for m in list_members(str(socket_path)) if m.name == name), None)
 
 
+def problems(socket_path, name):
+    return (s := status(socket_path, name)) and [peer.problem for peer in s.peers if peer.problem]
+
+
 def two_ranks(socket_path, name):
     options = {"dtype": torch.float32, "socket": socket_path, "name": name}
     return RankedCache.on([HostBackend(), HostBackend()], **SHAPE, **options)
@@ -80,7 +84,8 @@ def test_each_keeps_its_own_cache_and_new_engines_still_share(
         assert (has_own, has_borrowed) == (True, False)
         assert new.reserve("own", BLOCKS)
         assert not any(try_to_hold(new, "excess", 12) for _ in range(50))
-        assert "another release" in eventually(lambda: status(socket_path, "new").peers[0].problem)
+        (problem,) = eventually(lambda: problems(socket_path, "new"))
+        assert "another release" in problem
 
         start("second")
         overload(new)

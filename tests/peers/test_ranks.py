@@ -18,7 +18,7 @@ from ema_node.slices.links import Link
 from ema_node.slices.messages import ProtocolError
 from ema_node.slices.spec import SliceSpec
 from tests.conftest import eventually
-from tests.peers.caches import BLOCKS, SHAPE, overload, try_to_hold
+from tests.peers.caches import BLOCKS, SHAPE, overload, reclaims, try_to_hold
 from tests.peers.ranked import Rank, RankedCache
 
 # Longer than anything that must not happen would take: a tick, and a dead borrower's grace.
@@ -56,11 +56,6 @@ def never(condition):
     deadline = time.monotonic() + LONG_ENOUGH_S
     while time.monotonic() < deadline:
         assert not condition()
-
-
-def reclaims(lender, borrower):
-    borrower.rebalance()
-    return try_to_hold(lender, "all", BLOCKS)
 
 
 @pytest.mark.parametrize(("borrowers", "lenders"), [(2, 2), (2, 1), (1, 2), (4, 2)])

@@ -22,7 +22,7 @@ from ema_node.slices.messages import Ask, Grant, Offer, Release
 from ema_node.slices.spec import Role
 from ema_node.streaming.addresses import Addresses
 from tests.conftest import LocalBroker, eventually
-from tests.peers.caches import BLOCKS, SHAPE, overload, try_to_hold
+from tests.peers.caches import BLOCKS, SHAPE, overload, reclaims, try_to_hold
 
 
 def num_mappings():
@@ -49,11 +49,11 @@ def test_sharing_goes_on_without_the_broker_and_new_engines_join_when_it_is_back
         first, second = join("first"), join("second")
         eventually(lambda: first.usage().peers and second.usage().peers)
     overload(first)
-    eventually(lambda: first.rebalance() or try_to_hold(second, "all", BLOCKS))
+    eventually(lambda: reclaims(second, first))
     with LocalBroker(socket_path):
         third = join("third")
-        eventually(lambda: sorted(third.usage().peers) == ["first", "second"])
-        assert sorted(first.usage().peers) == ["second", "third"]
+        assert eventually(lambda: sorted(third.usage().peers) == ["first", "second"])
+        assert eventually(lambda: sorted(first.usage().peers) == ["second", "third"])
 
 
 def test_members_that_cannot_help_each_other_are_not_paired(broker, join):
