@@ -101,11 +101,11 @@ $(UV):
 	$(PYTHON) -m venv .tools/uv
 	.tools/uv/bin/pip install --quiet uv==0.13.15
 
-$(READY): Makefile pyproject.toml requirements/system.sh requirements/lock.txt requirements/model.txt | $(UV)
+$(READY): Makefile pyproject.toml requirements/system.sh requirements/lock.txt | $(UV)
 	requirements/system.sh
 	$(UV) venv --quiet --allow-existing --python $(PYTHON) .venv
 	$(UV) pip install --quiet --python $(BIN)/python --no-deps --compile-bytecode \
-		-r requirements/lock.txt -r requirements/model.txt --editable .
+		-r requirements/lock.txt --editable .
 	$(BIN)/python -m ema_lab.vllm_name
 	touch $@
 
