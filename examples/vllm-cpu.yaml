@@ -27,11 +27,13 @@ spec:
           args:
             - HuggingFaceTB/SmolLM2-135M-Instruct
             - --served-model-name=model
-            - --dtype=bfloat16
+            # A step must end within reclaim.timeout, and many CPUs are slow at bfloat16.
+            - --dtype=float32
+            - --max-num-batched-tokens=256
             - --enforce-eager
             - --max-model-len=512
             - --block-size=32
-            - --kv-cache-memory-bytes=23592960 # 32 blocks
+            - --kv-cache-memory-bytes=47185920 # 32 blocks
           env:
             # This image's Python is uv's, outside /usr. EMA adds its library to this variable.
             - {name: PYTHONPATH, value: ""}

@@ -2,8 +2,11 @@
 
 import os
 from dataclasses import dataclass
+from pathlib import Path
 
 from ema_cli.gpus import VISIBLE_VARIABLE, linked_pair
+
+_VALUE_BYTES = {"bfloat16": 2, "float32": 4}
 
 
 @dataclass(frozen=True)
@@ -12,15 +15,21 @@ class Device:
     environment: dict[str, str]
     vllm_arguments: tuple[str, ...]
     cores: set[int] | None = None
+    value_bytes: int = 2  # in its engines' KV caches
 
 
-def find_devices(device: str) -> tuple[Device, Device]:
+def quickest_cpu_dtype(cpu_info: Path = Path("/proc/cpuinfo")) -> str:
+    """A CPU with no instructions for bfloat16 emulates it, several times slower than float32."""
+    return "bfloat16" if "bf16" in cpu_info.read_text() else "float32"
+
+
+def find_devices(device: str, cpu_dtype: str = "bfloat16") -> tuple[Device, Device]:
     if device == "cuda":
         _, first, second = linked_pair()
         return _gpu(first.uuid), _gpu(second.uuid)
     cores = sorted(os.sched_getaffinity(0))
     half = max(1, len(cores) // 2)
-    return _cpu(cores[:half]), _cpu(cores[-half:])
+    return _cpu(cores[:half], cpu_dtype), _cpu(cores[-half:], cpu_dtype)
 
 
 def _gpu(uuid: str) -> Device:
@@ -29,11 +38,12 @@ def _gpu(uuid: str) -> Device:
     return Device("cuda", {VISIBLE_VARIABLE: uuid}, ("--gpu-memory-utilization", "0.1"))
 
 
-def _cpu(cores: list[int]) -> Device:
+def _cpu(cores: list[int], dtype: str) -> Device:
     environment = {
         # Scheduler and worker in one process, as on a GPU. Apart, they would spin for the cores.
         "VLLM_ENABLE_V1_MULTIPROCESSING": "0",
         "OMP_NUM_THREADS": str(len(cores)),
     }
     # Compiling would add minutes to each start.
-    return Device("cpu", environment, ("--dtype", "bfloat16", "--enforce-eager"), set(cores))
+    arguments = ("--dtype", dtype, "--enforce-eager")
+    return Device("cpu", environment, arguments, set(cores), _VALUE_BYTES[dtype])

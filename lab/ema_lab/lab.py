@@ -33,6 +33,8 @@ _VLLM = (sys.executable, "-m", "vllm.entrypoints.cli.main")
 _START_TIMEOUT_S = 900.0
 _POLL_S = 0.1
 _REPORT_DELAY_S = 0.5  # by when an engine has sent the broker any change in its status
+# On a CPU that is slow at bfloat16, one step of a healthy borrower outlasts the usual timeout.
+_DEFAULT_SPEC = {"reclaim": {"timeout": "5m"}}
 _OFFLINE = {
     "HF_HUB_OFFLINE": "1",
     "VLLM_NO_USAGE_STATS": "1",
@@ -100,12 +102,13 @@ class Lab:
     ) -> Engine:
         """`ema` holds more arguments for `ema run`; with None, the engine runs without EMA."""
         port, where = _free_port(), self._devices[device]
+        block_bytes = BLOCK_TOKENS * self.model.token_bytes * where.value_bytes // 2
         command = [
             *(*_VLLM, "serve", self.model.source),
             *("--served-model-name", SERVED_NAME, "--host", "127.0.0.1", "--port", str(port)),
             *("--max-model-len", str(max_tokens_on(self.device))),
             *("--block-size", str(BLOCK_TOKENS), "--num-gpu-blocks-override", str(num_blocks)),
-            *("--kv-cache-memory-bytes", str(num_blocks * BLOCK_TOKENS * self.model.token_bytes)),
+            *("--kv-cache-memory-bytes", str(num_blocks * block_bytes)),
             *where.vllm_arguments,
             *vllm,
         ]
@@ -160,13 +163,25 @@ class Lab:
 
         await self.wait_for(are_paired, "the engines to pair")
 
-    async def wait_until_streaming(self, engine: Engine, unless: asyncio.Task[Any]) -> None:
-        """Until it has run a step in borrowed memory, or the load that should make it has ended."""
-        before = self.status(engine).fetched_bytes
+    async def wait_until_streaming(
+        self, borrower: Engine, lender: Engine, unless: asyncio.Task[Any]
+    ) -> int:
+        """Until a step has run in borrowed memory, or the load that should cause one has ended.
+
+        Each engine reports in its own time, so this waits for both. It returns the bytes lent.
+        """
+        before = self.status(borrower).fetched_bytes
+        lent_bytes = 0
+
+        def both_report_it() -> bool:
+            nonlocal lent_bytes
+            lent_bytes = self.status(lender).lent_bytes
+            return lent_bytes > 0 and self.status(borrower).fetched_bytes > before
+
         await self.wait_for(
-            lambda: unless.done() or self.status(engine).fetched_bytes > before,
-            f"{engine.name} to fill its cache",
+            lambda: both_report_it() or unless.done(), f"{borrower.name} to fill its cache"
         )
+        return lent_bytes
 
     async def wait_until_repaid(self, lender: Engine) -> None:
         await self.wait_for(lambda: not self.status(lender).lent_bytes, "the loans to be returned")
@@ -199,7 +214,7 @@ class Lab:
         return child
 
     def _write_spec(self) -> None:
-        document = Manifest("lab", dict(self.spec)).as_document()
+        document = Manifest("lab", {**_DEFAULT_SPEC, **self.spec}).as_document()
         (self.folder / "slice.json").write_text(json.dumps(document))
 
 

@@ -32,10 +32,14 @@ def add_lab_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def open_lab(arguments: argparse.Namespace, spec: Mapping[str, object] | None = None) -> Lab:
+def open_lab(
+    arguments: argparse.Namespace,
+    spec: Mapping[str, object] | None = None,
+    cpu_dtype: str = "bfloat16",
+) -> Lab:
     first, second = (
         replace(device, vllm_arguments=(*device.vllm_arguments, *arguments.vllm_args))
-        for device in find_devices(arguments.device)
+        for device in find_devices(arguments.device, cpu_dtype)
     )
     check_build(arguments.device)
     return Lab(load_model(arguments.model), spec, (first, second))

@@ -33,6 +33,10 @@ def ema_json(*arguments):
     return json.loads(run(*command, check=False).stdout)
 
 
+def borrowers():
+    return {m["name"]: m["peers"] for m in ema_json("top")["members"] if m["borrowed_bytes"]}
+
+
 def checks():
     return {c["name"]: f"{c['status']}: {c['detail']}" for c in ema_json("doctor")["checks"]}
 
@@ -71,9 +75,7 @@ def test_top_doctor_and_a_real_prometheus_see_a_loan(tmp_path):
         apply(toy_pod("a"), toy_pod("b"), toy_pod("c", slice_name="solo"))
         a, b = Toy.named("a"), Toy.named("b")
         borrow(a, b)
-        members = {member["name"]: member for member in ema_json("top")["members"]}
-        assert members["default/a"]["peers"] == ["default/b"]
-        assert members["default/a"]["borrowed_bytes"] > 0
+        assert eventually(borrowers, "a loan in `ema top`") == {"default/a": ["default/b"]}
         assert ema_json("doctor")["ok"], checks()
         borrow_and_reclaim(a, b)
 

@@ -34,8 +34,8 @@ def test_slice_that_comes_after_its_pods_can_be_changed_deleted_and_made_again()
 
     apply(memory_slice(preemptionCooldown="0s"))
     borrow(a, b)
-    metrics = fetch(component("node"), 9400, "/metrics")
-    assert 'ema_peers{namespace="default",pod="a",slice="chat"} 1.0' in metrics
+    line = 'ema_peers{namespace="default",pod="a",slice="chat"} 1.0'
+    eventually(lambda: line in fetch(component("node"), 9400, "/metrics"), line)
 
     apply(memory_slice(preemptionCooldown="0s", contribution="0%"))
     a.wait_for("borrowed_bytes", 0)

@@ -1,5 +1,7 @@
 """`helm upgrade` from the latest release's chart and image, while real vLLM servers share."""
 
+import yaml
+
 from tests import released
 from tests.cluster.harness import images
 from tests.cluster.harness.kubectl import (
@@ -12,10 +14,14 @@ from tests.cluster.harness.kubectl import (
     ready_pods,
     wait_for_slice,
 )
-from tests.cluster.harness.shell import eventually
-from tests.cluster.harness.toys import fetch
+from tests.cluster.harness.servers import (
+    reclaim,
+    under_load,
+    unshared_answers,
+    wait_until_borrowing,
+)
+from tests.cluster.harness.shell import ROOT, eventually
 from tests.cluster.test_seeing import checks
-from tests.cluster.test_vllm import answers, under_load
 
 # Every field of that release, and none at its default.
 SETTINGS = {
@@ -38,14 +44,12 @@ def stored():
     }
 
 
-def metric(name, server):
-    lines = fetch(component("node"), 9400, "/metrics").splitlines()
-    label = f'pod="{server["metadata"]["name"]}"'
-    return sum(float(line.split()[-1]) for line in lines if line.startswith(name) and label in line)
-
-
-def wait_until_borrowing(server):
-    eventually(lambda: metric("ema_borrowed_bytes", server), "a loan", timeout_s=300)
+def released_servers(source):
+    """That release's example, with today's vLLM flags: its own make steps too long on some CPUs."""
+    old, new = (yaml.safe_load((f / "examples/vllm-cpu.yaml").read_text()) for f in (source, ROOT))
+    (container,), (today,) = (body["spec"]["template"]["spec"]["containers"] for body in (old, new))
+    container["args"] = today["args"]
+    return old
 
 
 def running_images():
@@ -56,14 +60,13 @@ def test_upgrade_under_load_loses_no_request_and_no_object(release):
     source = released.checkout()
     release.purge()
     release.install(chart=source / "charts/ema", image=images.build_released())
-    kubectl(
-        "apply", *(f"--filename={source}/examples/{n}.yaml" for n in ("memoryslice", "vllm-cpu"))
-    )
+    kubectl("apply", f"--filename={source}/examples/memoryslice.yaml")
+    apply(released_servers(source))
     apply(memory_slice("tuned", "team-b", **SETTINGS), pod("idle", "team-b", "tuned"))
     first, second = ready_pods("app=vllm-cpu", 2, timeout_s=900)
     wait_for_slice(members=2, pairs=1)
     wait_for_slice("tuned", "team-b", nodes=1)
-    expected = answers(first, concurrency=8)  # these fit in its own memory
+    expected = unshared_answers(first)
     before = stored()
     assert (len(before), running_images()) == (4, {images.RELEASED})
 
@@ -73,10 +76,7 @@ def test_upgrade_under_load_loses_no_request_and_no_object(release):
         assert running_images() == {images.EMA}
 
         # The old engines join the new broker, and still borrow and give back.
-        wait_until_borrowing(first)
-        reclaims = metric("ema_reclaims_total", second)
-        assert answers(second) == expected
-        eventually(lambda: metric("ema_reclaims_total", second) > reclaims, "a reclaim")
+        reclaim(first, second, expected)
 
     assert stored() == before
     assert SETTINGS.items() <= get("memoryslice", "tuned", "-n", "team-b")["spec"].items()

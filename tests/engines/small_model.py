@@ -1,7 +1,5 @@
 """Small models with random weights, on which vLLM's interpreted kernels are quick."""
 
-from dataclasses import replace
-
 import torch
 
 from ema_lab.model import load_model
@@ -17,5 +15,4 @@ def save_llama(folder, **shape):
     LlamaForCausalLM(config).save_pretrained(folder)
     words = models.WordLevel({f"w{token}": token for token in range(config.vocab_size)}, "w0")
     PreTrainedTokenizerFast(tokenizer_object=Tokenizer(words)).save_pretrained(folder)
-    model = load_model(str(folder))
-    return replace(model, token_bytes=2 * model.token_bytes)
+    return load_model(str(folder))

@@ -1,7 +1,7 @@
 """Whole engines with vLLM's extensible cache, its default on CUDA, over the stand-in driver.
 
 `extensible/ema_extensible.py` lists what is patched to run it on the CPU. The tests share four
-engines, and the last one stops them.
+engines, in any order. As those stop, their fixture checks that a shutdown leaks nothing.
 """
 
 import asyncio
@@ -14,20 +14,23 @@ from types import SimpleNamespace
 
 import pytest
 
+from ema_lab.devices import find_devices
 from ema_lab.lab import Lab
 from ema_lab.load import Request, new_session, random_prompt
 from ema_lab.scenario import BLOCK_TOKENS
 from ema_node.ipc.protocol import SELF_CHECK_PASSED
 from tests.cuda.standin import build
-from tests.engines.launch import TRIED, engine_environment
+from tests.engines.launch import NEWEST, TRIED, engine_environment
 from tests.engines.same_tokens import FLOAT32, Reference, generate
 from tests.engines.small_model import save_llama
 
-HAS_THE_CACHE = TRIED and tuple(map(int, TRIED.split(".")[:2])) >= (0, 34)
+VERSION = TRIED or NEWEST
+HAS_THE_CACHE = tuple(map(int, VERSION.split(".")[:2])) >= (0, 34)
 
 pytestmark = [
     pytest.mark.vllm,
-    pytest.mark.skipif(not HAS_THE_CACHE, reason="for `make try-vllm`, from 0.34"),
+    pytest.mark.skipif(not HAS_THE_CACHE, reason="vLLM has this cache from 0.34"),
+    *([] if TRIED else [pytest.mark.long]),
 ]
 
 NUM_LAYERS, NUM_HEADS, HEAD_SIZE = 16, 12, 128
@@ -53,7 +56,7 @@ def save_model(folder):
 
 
 def start(lab, name, device, ema, **more):
-    variables = engine_environment(TRIED, "poison")
+    variables = engine_environment(VERSION, "poison")
     plugin = Path(__file__).with_name("extensible")
     (node := lab.folder / "node").write_text("ok\n")
     variables |= {
@@ -64,7 +67,7 @@ def start(lab, name, device, ema, **more):
         "STANDIN_TOTAL_BYTES": str(VLLM_MARGIN_BYTES + CACHE_BYTES),
         "STANDIN_LAST_REPORT": str(lab.folder / f"{name}.json"),
     }
-    vllm = ("--dtype", "float32", "--max-num-seqs", "8")
+    vllm = ("--max-num-seqs", "8")
     return lab.start_engine(name, device, 1, ema=ema, vllm=vllm, environment=variables | more)
 
 
@@ -84,10 +87,23 @@ def load(model, seed, count):
     return [Request(random_prompt(rng, 165, model.vocabulary_size), 20) for _ in range(count)]
 
 
+def check_that_a_shutdown_leaks_nothing(node):
+    def left_by(engine):
+        # Without a signal of its own, the engine's core may be killed before it has shut down.
+        core = re.search(r"EngineCore pid=(\d+)", engine.process.log.read_text())
+        os.kill(int(core[1]), signal.SIGTERM)
+        report = node.lab.folder / f"{engine.name}.json"
+        asyncio.run(node.lab.wait_for(lambda: report.exists() and report.read_text(), "a shutdown"))
+        return int(report.read_text())
+
+    assert [left_by(node.failed), left_by(node.first)] == [0, 0]
+    assert "serving unshared" not in node.first.process.log.read_text()
+
+
 @pytest.fixture(scope="module")
 def node(tmp_path_factory):
     model = save_model(tmp_path_factory.mktemp("model"))
-    with Lab(model, {"preemptionCooldown": "0s", "reclaim": {"timeout": "5m"}}) as lab:
+    with Lab(model, {"preemptionCooldown": "0s"}, find_devices("cpu", "float32")) as lab:
         engines = {
             "first": start(lab, "first", 0, []),
             "second": start(lab, "second", 1, []),
@@ -99,7 +115,9 @@ def node(tmp_path_factory):
         at_start = {name: ask(engine, "report_memory") for name, engine in engines.items()}
         asyncio.run(lab.wait_until_paired(engines["first"], engines["second"]))
         reference = Reference(engines["stock"].url, FLOAT32)
-        yield SimpleNamespace(lab=lab, at_start=at_start, reference=reference, **engines)
+        node = SimpleNamespace(lab=lab, at_start=at_start, reference=reference, **engines)
+        yield node
+        check_that_a_shutdown_leaks_nothing(node)
 
 
 def test_vllm_sizes_stocks_cache_from_the_memory_that_it_measures(node):
@@ -107,7 +125,7 @@ def test_vllm_sizes_stocks_cache_from_the_memory_that_it_measures(node):
     assert stock["blocks"] == OWN_BLOCKS < stock["capacity_blocks"]
     assert stock["used_bytes"] == stock["peak_bytes"] == stock["counted_bytes"] == CACHE_BYTES
     assert stock["warm_up_bytes"] > 0
-    assert f"LLM engine (v{TRIED}" in node.stock.process.log.read_text()
+    assert f"LLM engine (v{VERSION}" in node.stock.process.log.read_text()
 
 
 def test_a_member_that_is_not_borrowing_has_stocks_blocks_and_memory(node):
@@ -142,8 +160,7 @@ async def borrow(node, borrower, lender):
     lab, much, little = node.lab, load(node.lab.model, 0, 6), load(node.lab.model, 1, 4)
     before = await lab.settled_status(borrower)
     overload = asyncio.create_task(generate(borrower.url, much))
-    await lab.wait_until_streaming(borrower, unless=overload)
-    assert lab.status(lender).lent_bytes > 0
+    assert await lab.wait_until_streaming(borrower, lender, unless=overload) > 0
     assert lab.status(borrower).window_bytes > 0
     outputs = await generate(lender.url, little) + await overload
     await lab.wait_until_repaid(lender)
@@ -158,16 +175,3 @@ def test_each_borrows_from_the_other_with_stocks_tokens(node):
     asyncio.run(borrow(node, node.second, node.first))
     for engine in (node.first, node.second):
         assert ask(engine, "report_memory")["peak_bytes"] <= MOST_BYTES
-
-
-def test_a_shutdown_leaks_nothing(node):
-    def left_by(engine):
-        # Without a signal of its own, the engine's core may be killed before it has shut down.
-        core = re.search(r"EngineCore pid=(\d+)", engine.process.log.read_text())
-        os.kill(int(core[1]), signal.SIGTERM)
-        report = node.lab.folder / f"{engine.name}.json"
-        asyncio.run(node.lab.wait_for(lambda: report.exists() and report.read_text(), "a shutdown"))
-        return int(report.read_text())
-
-    assert [left_by(node.failed), left_by(node.first)] == [0, 0]
-    assert "serving unshared" not in node.first.process.log.read_text()

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 import pytest
 import torch
 
+from ema_lab.devices import find_devices
 from ema_lab.lab import Lab
 from ema_lab.load import Request, new_session, random_prompt
 from ema_node import ElasticKVCache
@@ -24,7 +25,7 @@ pytestmark = pytest.mark.vllm
 OWN_BLOCKS = 18
 LENDER_BLOCKS = 64
 # With no host memory, a recall preempts. `test_families.py` has recalls that pause.
-SPEC = {"slabBlocks": 4, "preemptionCooldown": "0s", "reclaim": {"timeout": "5m"}, "hostMemory": 0}
+SPEC = {"slabBlocks": 4, "preemptionCooldown": "0s", "hostMemory": 0}
 SMALL_STEPS = ("--max-num-batched-tokens", "96", "--max-num-seqs", "16")
 
 
@@ -107,18 +108,17 @@ async def take_back(lender, num_blocks):
 @asynccontextmanager
 async def borrowing(model, set_up, fault=""):
     """A lab, stock as the reference, a borrower with a poisoned window, and its lender."""
-    model = replace(model, token_bytes=model.token_bytes * set_up.dtype.itemsize // 2)
-    with Lab(model, SPEC) as lab:
+    devices = find_devices("cpu", str(set_up.dtype).removeprefix("torch."))
+    with Lab(model, SPEC, devices) as lab:
 
         def start(name, device, blocks, ema, faults):
             environment = engine_environment(set_up.version, faults, set_up.v1_runner)
-            vllm = (*set_up.vllm, "--dtype", str(set_up.dtype).removeprefix("torch."))
             return lab.start_engine(
                 name,
                 device,
                 blocks,
                 ema=ema,
-                vllm=vllm,
+                vllm=set_up.vllm,
                 environment=environment | set_up.environment,
             )
 
@@ -169,7 +169,7 @@ async def check(model, set_up):
         assert status.recall_preemptions > 0
         assert sum(status.reclaim_steps) > 0
         assert status.self_check == "passed"
-        assert lab.status(shared).window_bytes == 0
+        await lab.wait_for(lambda: lab.status(shared).window_bytes == 0, "the window to close")
         assert await counter(shared, "prefix_cache_hits_total") > 0
         log = shared.process.log.read_text()
         assert f"LLM engine (v{set_up.version}" in log

@@ -9,6 +9,7 @@ import time
 import pytest
 import torch
 
+from ema_lab.devices import find_devices, quickest_cpu_dtype
 from ema_lab.lab import Lab
 from ema_lab.load import run_load
 from ema_node import ElasticKVCache
@@ -35,7 +36,7 @@ def ema(lab, *arguments):
 
 
 async def check(model, version, fault):
-    with Lab(model, {"slabBlocks": 2}) as lab:
+    with Lab(model, {"slabBlocks": 2}, find_devices("cpu", quickest_cpu_dtype())) as lab:
 
         def start(name, device, ema, fault):
             v1_runner = version == INSTALLED

@@ -11,6 +11,7 @@ import torch
 
 from ema_cli.errors import Failure
 from ema_cli.top import read_members
+from ema_lab.devices import find_devices
 from ema_lab.lab import Lab
 from ema_node import ElasticKVCache
 from tests.engines import family_models as models
@@ -135,10 +136,9 @@ async def lend_to_each_other(lab):
     """Returns the requests, and the outputs that they got."""
 
     def start(name, device):
-        vllm = "--dtype", "float32", "-tp", "2"
         environment = engine_environment(LATEST, f"{PLAIN.all_faults()} poison")
         return lab.start_engine(
-            name, device, OWN_BLOCKS, ema=[], vllm=vllm, environment=environment
+            name, device, OWN_BLOCKS, ema=[], vllm=("-tp", "2"), environment=environment
         )
 
     first, second = start("first", 0), start("second", 1)
@@ -151,8 +151,7 @@ async def lend_to_each_other(lab):
     for seed, (borrower, lender) in enumerate([(first, second), (second, first)]):
         much, little = load(lab.model, seed, 6), load(lab.model, 10 + seed, 3)
         overload = asyncio.create_task(generate(borrower.url, much))
-        await lab.wait_until_streaming(borrower, unless=overload)
-        assert lab.status(lender).lent_bytes > 0
+        assert await lab.wait_until_streaming(borrower, lender, unless=overload) > 0
         reclaims = lab.status(lender).reclaims
         requests += little + much
         outputs += await generate(lender.url, little) + await overload
@@ -166,7 +165,7 @@ async def lend_to_each_other(lab):
     ranks = [psutil.Process(pid) for pid in pids]
     assert len(ranks) == 2
     doomed = asyncio.create_task(generate(first.url, load(lab.model, 20, 6)))
-    await lab.wait_until_streaming(first, unless=doomed)
+    await lab.wait_until_streaming(first, second, unless=doomed)
     ranks[1].send_signal(signal.SIGSTOP)
     assert (await lab.settled_status(second)).lent_bytes > 0
     outputs += await generate(second.url, little := load(lab.model, 21, 3))
@@ -188,7 +187,8 @@ def test_two_servers_lend_to_each_other_and_a_stopped_rank_costs_the_other_nothi
     engines, tmp_path
 ):
     shape = {"hidden_size": 128, "intermediate_size": 128, "num_attention_heads": 4}
-    with Lab(save_llama(tmp_path, num_hidden_layers=8, **shape), SPEC) as lab:
+    model = save_llama(tmp_path, num_hidden_layers=8, **shape)
+    with Lab(model, SPEC, find_devices("cpu", "float32")) as lab:
         requests, outputs = asyncio.run(lend_to_each_other(lab))
     arguments = PLAIN.engine_arguments(tmp_path) | {"num_gpu_blocks_override": 10 * OWN_BLOCKS}
     with engines.start(LATEST, arguments, PLAIN.all_faults()) as stock:

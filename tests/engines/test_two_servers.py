@@ -8,6 +8,7 @@ import random
 
 import pytest
 
+from ema_lab.devices import find_devices
 from ema_lab.lab import Lab
 from ema_lab.load import Request, random_prompt
 from tests.engines.launch import NEWEST, engine_environment
@@ -32,13 +33,11 @@ def load(model, seed, count):
 
 
 async def check(model):
-    with Lab(model, {"preemptionCooldown": "0s", "reclaim": {"timeout": "5m"}}) as lab:
+    with Lab(model, {"preemptionCooldown": "0s"}, find_devices("cpu", "float32")) as lab:
 
         def start(name, device, blocks, ema):
-            vllm, environment = ("--dtype", "float32"), engine_environment(NEWEST)
-            return lab.start_engine(
-                name, device, blocks, ema=ema, vllm=vllm, environment=environment
-            )
+            environment = engine_environment(NEWEST)
+            return lab.start_engine(name, device, blocks, ema=ema, environment=environment)
 
         first, second = start("first", 0, OWN_BLOCKS, []), start("second", 1, OWN_BLOCKS, [])
         stock = start("stock", 1, 4 * OWN_BLOCKS, None)
@@ -50,8 +49,7 @@ async def check(model):
             much, little = load(model, seed, 6), load(model, 10 + seed, 3)
             before = await lab.settled_status(borrower)
             overload = asyncio.create_task(generate(borrower.url, much))
-            await lab.wait_until_streaming(borrower, unless=overload)
-            assert lab.status(lender).lent_bytes > 0
+            assert await lab.wait_until_streaming(borrower, lender, unless=overload) > 0
             reclaims = lab.status(lender).reclaims
             outputs = await generate(lender.url, little) + await overload
             await lab.wait_until_repaid(lender)

@@ -63,7 +63,7 @@ async def measure_reclaim(lab: Lab, servers: Servers, expected: Run) -> dict[str
     await lab.wait_until_repaid(lender)
     before = await lab.settled_status(borrower), lab.status(lender)
     borrowing = asyncio.create_task(run_load(borrower.url, scenario.burst()))
-    await lab.wait_until_streaming(borrower, unless=borrowing)
+    await lab.wait_until_streaming(borrower, lender, unless=borrowing)
     waking = run_load(lender.url, scenario.burst(scenario.clients_at(1)))
     runs = await asyncio.gather(borrowing, waking)
     after = await lab.settled_status(borrower), lab.status(lender)

@@ -9,6 +9,7 @@ from ema_cli.arguments import add_json
 from ema_cli.errors import Failure
 from ema_lab.demo.display import Display
 from ema_lab.demo.story import Outcome, tell
+from ema_lab.devices import quickest_cpu_dtype
 from ema_lab.options import add_lab_arguments, open_lab
 from ema_node.slices.quantity import format_bytes
 
@@ -19,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    with open_lab(arguments) as lab:
+    with open_lab(arguments, cpu_dtype=quickest_cpu_dtype()) as lab:
         outcome = asyncio.run(tell(lab, Display(lab.socket)))
     print(json.dumps(asdict(outcome), indent=2) if arguments.json else _summary(outcome))
     if not (outcome.borrowed_bytes and outcome.reclaimed_bytes):

@@ -45,8 +45,7 @@ async def tell(lab: Lab, display: Display) -> Outcome:
         display.announce("3. The same again, but 'neighbour' wakes up and needs its memory")
         await lab.wait_until_repaid(neighbour)
         running = asyncio.create_task(run_load(busy.url, load))
-        await lab.wait_until_streaming(busy, unless=running)
-        lent_bytes = lab.status(neighbour).lent_bytes
+        lent_bytes = await lab.wait_until_streaming(busy, neighbour, unless=running)
         interrupted, woken = await asyncio.gather(running, run_load(neighbour.url, load))
         lender = await lab.settled_status(neighbour)
 

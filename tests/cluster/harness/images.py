@@ -128,15 +128,17 @@ def _build_vllm():
     (root / "app" / MODEL).parent.mkdir(parents=True)
     (root / "app" / MODEL).symlink_to("/mnt/model")
     shutil.copy(ROOT / "tests/cluster/toy_engine.py", root / "app")
-    offline = [
+    variables = [
         "HF_HUB_OFFLINE=1",
         "VLLM_NO_USAGE_STATS=1",
         "VLLM_HOST_IP=127.0.0.1",
         "GLOO_SOCKET_IFNAME=lo",
+        # Even in eager mode vLLM compiles a few functions, and this image has no compiler.
+        "TORCHDYNAMO_DISABLE=1",
     ]
     serve = '["python", "-m", "vllm.entrypoints.cli.main", "serve"]'
     settings = ["--workingdir=/app", f"--entrypoint={serve}", "--cmd="]
-    derive(BASE, VLLM, root, *settings, *(f"--env={variable}" for variable in offline))
+    derive(BASE, VLLM, root, *settings, *(f"--env={variable}" for variable in variables))
 
 
 def _copy(source, target):
