@@ -34,10 +34,11 @@ test-releases: $(READY)
 	$(MAKE) try-vllm VERSION=0.33
 	$(MAKE) try-vllm VERSION=0.34
 
-# The part of `test-long` that fits in CI: each family on the newest release, and host memory.
+# The part of `test-long` that fits in CI: the newest release's tests, and host memory.
+NEWEST = $(shell $(BIN)/python -c "from tests.engines.launch import NEWEST; print(NEWEST)")
 test-models: $(READY)
-	$(BIN)/pytest $(PARALLEL) -m long -k "0.35 or host_home" $(ARGS) \
-		$(addprefix tests/engines/test_,families.py tensor_parallel.py host_home.py)
+	$(BIN)/pytest $(PARALLEL) -m long -k "$(NEWEST) or extensible or host_home" $(ARGS) \
+		$(addprefix tests/engines/test_,extensible.py families.py tensor_parallel.py host_home.py)
 
 test-long: $(READY)
 	$(BIN)/pytest $(PARALLEL) -m long $(ARGS)
