@@ -13,12 +13,11 @@ import os
 import re
 import shutil
 import sys
-import tempfile
 from importlib import metadata
 from pathlib import Path
 
 from ema_cli.errors import BadInput, Failure
-from ema_lab.model import cache_folder
+from ema_lab.model import cache_folder, make_once
 from tools.packages import REQUIREMENTS, install_into
 
 VERSION_VARIABLE = "EMA_TEST_VLLM"  # tells the tests which release they were asked to try
@@ -50,16 +49,15 @@ def environment(version: str) -> dict[str, str]:
 def release_folder(version: str) -> Path:
     folder = cache_folder() / f"vllm-{version}-on-cpu-{metadata.version(_CPU_BUILD)}"
     folder.parent.mkdir(parents=True, exist_ok=True)
-    # The lock makes a second process wait for the first one's download. The folder is renamed into
-    # place when it is whole, so an interrupted run leaves no half of a release.
+
+    def make(new: Path) -> None:
+        _fetch(version, new)
+        _use_cpu_kernels(new)
+
+    # The lock makes a second process wait for the first one's download.
     with open(f"{folder}.lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        if not folder.exists():
-            with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
-                _fetch(version, fetched := Path(scratch, "release"))
-                _use_cpu_kernels(fetched)
-                fetched.rename(folder)
-    return folder
+        return make_once(folder, make)
 
 
 def _fetch(version: str, folder: Path) -> None:

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -57,17 +58,22 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ema"
 
 
-def demo_model_folder() -> Path:
-    cache = cache_folder()
-    folder = cache / _FOLDER_NAME
+def make_once(folder: Path, make: Callable[[Path], None]) -> Path:
+    """If `folder` is missing, have `make` write it inside a scratch folder.
+
+    It is renamed into place when whole, so an interrupted run leaves no half of it.
+    """
     if not folder.exists():
-        cache.mkdir(parents=True, exist_ok=True)
-        # Renamed into place when whole, so an interrupted run leaves no half model.
-        with tempfile.TemporaryDirectory(dir=cache) as scratch:
-            _download(downloaded := Path(scratch, _FOLDER_NAME))
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
+            make(made := Path(scratch, folder.name))
             if not folder.exists():  # unless another process was quicker
-                downloaded.rename(folder)
+                made.rename(folder)
     return folder
+
+
+def demo_model_folder() -> Path:
+    return make_once(cache_folder() / _FOLDER_NAME, _download)
 
 
 def _download(folder: Path) -> None:

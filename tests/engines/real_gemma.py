@@ -2,11 +2,9 @@
 
 import random
 import shutil
-import tempfile
-from pathlib import Path
 
 from ema_lab.load import Request
-from ema_lab.model import cache_folder
+from ema_lab.model import cache_folder, make_once
 from tests.engines.family_case import Case
 from tools.packages import REQUIREMENTS, install_into
 
@@ -16,12 +14,7 @@ _START, _WORDS, _CUE_TOKENS = 2, range(2000, 20000), 6
 
 def gemma3_270m(folder):
     """Links to the checkpoint, which is fetched and unpacked on first use."""
-    if not (cached := cache_folder() / _NAME).exists():
-        cached.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=cached.parent) as scratch:
-            _unpack(_fetch(Path(scratch)), unpacked := Path(scratch, _NAME))
-            if not cached.exists():  # unless another process was quicker
-                unpacked.rename(cached)
+    cached = make_once(cache_folder() / _NAME, lambda new: _unpack(_fetch(new.parent), new))
     for file in cached.iterdir():
         (folder / file.name).symlink_to(file)
 
