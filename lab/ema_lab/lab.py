@@ -80,6 +80,10 @@ class Lab:
     def __exit__(self, *_: object) -> None:
         self._cleanup.close()
 
+    @property
+    def block_bytes(self) -> int:
+        return BLOCK_TOKENS * self.model.token_bytes * self._devices[0].value_bytes // 2
+
     def start_broker(self) -> None:
         arguments = ["broker", "-f", str(self.folder / "slice.json"), "--socket", str(self.socket)]
         self.broker = self._start("broker", [*_EMA, *arguments], {}, None)
@@ -102,13 +106,12 @@ class Lab:
     ) -> Engine:
         """`ema` holds more arguments for `ema run`; with None, the engine runs without EMA."""
         port, where = _free_port(), self._devices[device]
-        block_bytes = BLOCK_TOKENS * self.model.token_bytes * where.value_bytes // 2
         command = [
             *(*_VLLM, "serve", self.model.source),
             *("--served-model-name", SERVED_NAME, "--host", "127.0.0.1", "--port", str(port)),
             *("--max-model-len", str(max_tokens_on(self.device))),
             *("--block-size", str(BLOCK_TOKENS), "--num-gpu-blocks-override", str(num_blocks)),
-            *("--kv-cache-memory-bytes", str(num_blocks * block_bytes)),
+            *("--kv-cache-memory-bytes", str(num_blocks * self.block_bytes)),
             *where.vllm_arguments,
             *vllm,
         ]

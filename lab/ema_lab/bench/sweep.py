@@ -12,7 +12,7 @@ from ema_lab.bench.turns import Contender, run_in_turns
 from ema_lab.clock import Clock
 from ema_lab.lab import Engine, Lab
 from ema_lab.load import Request, Run, count_preemptions, run_load
-from ema_lab.scenario import BLOCK_TOKENS, Scenario
+from ema_lab.scenario import Scenario
 from ema_node.ipc.protocol import Status
 from ema_node.slices.member import TICK_S
 
@@ -63,14 +63,13 @@ async def measure_point(lab: Lab, servers: Servers, point: Point, turn: int) -> 
 
     runs = {name: finished[contender] for name, contender in contenders.items()}
     static, borrower, double = runs.values()
-    block_bytes = BLOCK_TOKENS * lab.model.token_bytes
     figures = {
         "double_vs_static": static.seconds / double.seconds,
         "borrower_vs_static": static.seconds / borrower.seconds,
         "borrower_vs_double": double.seconds / borrower.seconds,
         "lender_hits_vs_static": hits / stock_hits if stock_hits else 1.0,
         "borrower_pauses": after.pauses - before.pauses,
-        "borrower_peak_blocks": max(status.used_bytes for status in statuses) / block_bytes,
+        "borrower_peak_blocks": max(status.used_bytes for status in statuses) / lab.block_bytes,
         "copied_bytes_per_s": copied_bytes(before, after) / borrower.seconds,
     }
     for name, run in runs.items():
