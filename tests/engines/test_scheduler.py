@@ -175,8 +175,7 @@ def test_a_prefix_in_a_borrowed_slab_is_hit_until_the_slab_goes_back(pair):
     borrower, _ = pair
     borrower.submit(1, 2040, 7)
     borrower.step()
-    request = borrower.submit(2, 500, 3)
-    borrower.step()
+    request = borrower.submit(2, 500, 3)  # its arrival asks for the loan
     eventually(lambda: borrower.agent.member.pool.num_free >= 16)
     borrower.step()
     assert borrower.cached_tokens(request) == 15 * BLOCK
