@@ -1,7 +1,7 @@
 """The table from streamed numbers to homes, and the copies that follow from it."""
 
 from array import array
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import cast
 
 import numpy as np
@@ -175,7 +175,7 @@ class StreamedBlocks:
         unneeded ones between them are copied too.
         """
         written = self._runs(accesses.writes, self._parts_per_page, level, within_slabs)
-        fetches = self._runs(accesses.reads, 1, level, within_slabs, most_gap, accesses.overwrites)
+        fetches = self._runs(accesses.reads, 1, level, within_slabs, most_gap)
         return fetches, written and written.reversed()
 
     def new_fetches(self, accesses: Accesses, level: int, within_slabs: bool) -> Runs | None:
@@ -196,7 +196,6 @@ class StreamedBlocks:
         level: int,
         within_slabs: bool,
         gap: int = 0,
-        spared: Sequence[int] = (),
     ) -> Runs | None:
         if not len(parts):
             return None
@@ -209,8 +208,6 @@ class StreamedBlocks:
         breaks = np.logical_or(steps > 1 + gap, shifts[1:] != shifts[:-1], out=edges[1:-1])
         if within_slabs:
             breaks |= np.diff(self._slabs[blocks]) != 0
-        if gap and spared:  # another link's write-back may still be reading these from the window
-            breaks |= np.diff(np.sort(spared).searchsorted(blocks)) != 0
         if gap and self.in_own_blocks:  # own blocks between two homes may have been lent
             breaks |= (steps > 1) & (self._slabs[blocks[1:]] < 0)
         bounds = edges.nonzero()[0]

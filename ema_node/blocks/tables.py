@@ -37,7 +37,6 @@ class Accesses:
         self._exact = exact
         self.reads = array("q")
         self.writes = array("q")
-        self.overwrites = array("q")  # blocks that need no fetch
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Accesses) and vars(self) == vars(other)
@@ -59,7 +58,6 @@ class Accesses:
         first_whole = bisect_left(positions, -(-start // size))
         past_whole = max(first_whole, bisect_left(positions, end // size) * self._exact)
         self.reads += blocks[:first_whole]
-        self.overwrites += blocks[first_whole:past_whole]
         self.reads += blocks[past_whole:past_written]
 
     def _write(self, position: int, block: int, start: int, end: int) -> None:

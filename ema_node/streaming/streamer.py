@@ -4,6 +4,7 @@
     copies:  | fetch 1 | write 0, fetch 2 | write 1, fetch 3 | write 2, fetch 0 | write 3
 
 The last fetch is for the next step, which then waits only for the blocks that are new to it.
+Each link copies on a stream of its own, and no stream fetches into a slot until all have left it.
 
 Nothing here maps, allocates or makes the host wait for a GPU; it only queues work and events.
 """
@@ -171,6 +172,22 @@ class Streamer:
             path.stream.wait(self._computed)
             if write_backs is not None:
                 write_backs.enqueue(path.stream, self._groups[group])
+        if len(self._transfers) > 1:
+            self._join_paths()
+
+    def _join_paths(self) -> None:
+        """Make every path wait for what the others have queued, by way of the first.
+
+        Layers need not start on a mapping unit, so a block lies at another offset of its slot in
+        each layer. One path's next fetch may thus land on a block that another is writing back.
+        """
+        first, *others = (transfer.path for transfer in self._transfers)
+        for path in others:
+            path.stream.record(path.finished)
+            first.stream.wait(path.finished)
+        first.stream.record(first.finished)
+        for path in others:
+            path.stream.wait(first.finished)
 
     def _move(self, moves: tuple[Move, ...], step: int) -> None:
         path, geometry = self._addresses.shared, self._memory.geometry

@@ -14,12 +14,10 @@ from tests.slices.world import World
 PAGE = 2
 
 
-def copies(engine, reads, writes=(), overwrites=()):
+def copies(engine, reads, writes=()):
     """Fetches and write-backs, each as a first block and a length."""
     accesses = Accesses(block_tokens=2)
-    accesses.reads, accesses.writes, accesses.overwrites = (
-        array("q", blocks) for blocks in (reads, writes, overwrites)
-    )
+    accesses.reads, accesses.writes = array("q", reads), array("q", writes)
     gap = engine.member.borrower.budget.gap_blocks
     fetches, write_backs = engine.pool.streamed.copies(accesses, engine.pool.level, False, gap)
     return [
@@ -57,11 +55,6 @@ def test_a_fetch_runs_through_a_gap_that_is_cheaper_than_another_copy():
     fetches, write_backs = copies(borrower, touched, touched)
     assert fetches == [(n[1], 4), (n[8], 2)]
     assert write_backs == [(n[1], 1), (n[4], 1), (n[8], 2)]
-
-
-def test_a_fetch_never_runs_through_a_block_that_the_step_writes_back():
-    _, borrower, n = borrowing_three_slabs(gap_blocks=2)
-    assert copies(borrower, [n[1], n[3]], overwrites=[n[2]]) == [[(n[1], 1), (n[3], 1)]]
 
 
 def test_a_fetch_never_runs_through_a_whole_slab_which_may_have_been_given_back():
