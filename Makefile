@@ -11,7 +11,7 @@ ifneq ($(SYSTEM_CERTS),)
 export SSL_CERT_FILE ?= $(SYSTEM_CERTS)
 endif
 
-.PHONY: demo test test-quick test-models test-long test-releases try-vllm test-gpu faults soak lint bench bench-serve bench-scheduler bench-step bench-simulator bench-fairness paper gains fit-kernels predict setup lock
+.PHONY: demo test test-quick test-models test-long test-releases test-shapes try-vllm try-confirm test-gpu faults soak lint bench bench-serve bench-scheduler bench-step bench-simulator bench-fairness paper gains fit-kernels predict setup lock
 
 demo: $(READY)
 	$(BIN)/ema demo $(ARGS)
@@ -42,6 +42,14 @@ test-models: $(READY)
 
 test-long: $(READY)
 	$(BIN)/pytest $(PARALLEL) -m long $(ARGS)
+
+# The race checker on many more random shapes than `test` gives it.
+test-shapes: $(READY)
+	EMA_TEST_SHAPES=5000 $(BIN)/pytest $(PARALLEL) --timeout 3600 tests/races $(ARGS)
+
+# `ema confirm` from an installed wheel, over the stand-in driver with one GPU.
+try-confirm: $(READY)
+	$(BIN)/python -m tests.cuda.try_confirm $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

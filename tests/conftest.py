@@ -12,6 +12,10 @@ from ema_deviceplugin.broker import Broker, Endpoint, Route
 # The tests' tensors are tiny, and several processes share few cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
+# These only end a test that hangs, so they leave room for a slow and busy machine.
+LIMIT_S, SLOW_LIMIT_S = 600, 1800
+_TIMER = pytest.StashKey()
+
 
 def eventually(condition, timeout_s=20):
     """Wait for something that another thread or process brings about, and return it."""
@@ -77,6 +81,28 @@ def plenty_of_host_memory(monkeypatch):
     monkeypatch.setattr(host_limits, "read_rooms", list)
 
 
-def pytest_collection_modifyitems(items):
-    """The longest tests go first, so that short ones fill in beside them."""
+def pytest_collection_modifyitems(config, items):
+    # The longest tests go first, so that short ones fill in beside them.
     items.sort(key=lambda item: "test_same_tokens" not in item.nodeid)
+    # The conformance suite also runs on machines that have only pytest itself.
+    if config.pluginmanager.hasplugin("timeout") and config.getoption("timeout") is None:
+        for item in items:
+            if not item.get_closest_marker("timeout"):
+                item.add_marker(pytest.mark.timeout(SLOW_LIMIT_S if is_slow(item) else LIMIT_S))
+
+
+def is_slow(item):
+    return "cluster" in item.fixturenames or any(map(item.get_closest_marker, ("vllm", "long")))
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_timeout_set_timer(item, settings):
+    item.stash[_TIMER] = settings
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_teardown(item):
+    """Start the timer again. A failure stops it, and a teardown after one is apt to hang."""
+    if _TIMER in item.stash:
+        item.config.hook.pytest_timeout_cancel_timer(item=item)
+        item.config.hook.pytest_timeout_set_timer(item=item, settings=item.stash[_TIMER])

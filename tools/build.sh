@@ -28,7 +28,10 @@ for name; do
             exit 1
         fi
         echo "Building $name" >&2
-        CGO_ENABLED=0 go build -buildvcs=false -gcflags=all=-dwarf=false -ldflags="-s -w $stamp" \
+        # A one-node cluster spends less time running than Go would spend optimising it, so only
+        # the standard library is optimised. The compiler may use memory to save garbage collection.
+        CGO_ENABLED=0 GOGC=400 go build -buildvcs=false -ldflags="-s -w $stamp" \
+            -gcflags="all=-N -l -dwarf=false" -gcflags=std=-dwarf=false \
             -o "$cache/$name.$$" "$package"
         mv "$cache/$name.$$" "$cache/$name"
     fi
