@@ -17,12 +17,12 @@ LIMIT_S, SLOW_LIMIT_S = 600, 1800
 _TIMER = pytest.StashKey()
 
 
-def eventually(condition, timeout_s=20):
+def eventually(condition, timeout_s=20, every_s=0.01):
     """Wait for something that another thread or process brings about, and return it."""
     deadline = time.monotonic() + timeout_s
     while not (result := condition()):
         assert time.monotonic() < deadline, "it never happened"
-        time.sleep(0.01)
+        time.sleep(every_s)
     return result
 
 

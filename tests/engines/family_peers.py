@@ -9,12 +9,12 @@ from itertools import count
 import torch
 
 from ema_node import ElasticKVCache
+from tests.agents import wait_until_quiet
 from tests.engines.stepped import wait_for
 
 _SEQUENCE_BLOCKS = 4
 _NAN = -1  # with every bit set, in any floating-point format
 _STEP_S = 0.05  # a cache borrows only what its steps can hide
-_ANSWER_S = 0.1  # an engine is given this long to answer without taking another step
 
 
 class Peer(ElasticKVCache):
@@ -54,21 +54,24 @@ class Lender(Peer):
         """A slab, which is two of its blocks, holds one of the engine's."""
         layers, blocks, page_bytes = engine.cache_shape()
         super().__init__(socket, "lend", layers + 1, 4 * blocks, page_bytes // 2)
+        self._engine = engine
 
     def take_back(self, share, step):
-        """Recall at least this share of the loan, and keep it. `step` steps the borrower."""
+        """Recall at least this share of the loan, and keep it.
+
+        `step` steps the borrower, which is asked to only once all else has been done. So a recall
+        takes as many steps on a busy machine as on an idle one.
+        """
         usage = self.usage()
         left_out = (1 - share) * usage.lent_bytes / usage.own_bytes
         wanted = int((1 - left_out) * self.num_blocks)
 
         def has_it():
             self.rebalance(waiting_tokens=wanted - self.held.get("mine", 0))
-            deadline = time.monotonic() + _ANSWER_S
-            while self.usage().lent_bytes > (1 - share) * usage.lent_bytes:
-                if time.monotonic() > deadline:
-                    return False
-                time.sleep(0.005)
-            return self.reserve("mine", wanted)
+            self._engine.wait_until_quiet()
+            wait_until_quiet(self._agent)
+            is_back = self.usage().lent_bytes <= (1 - share) * usage.lent_bytes
+            return is_back and self.reserve("mine", wanted)
 
         wait_for(has_it, "the loan to come back", meanwhile=step)
         self.hold({"mine": wanted})

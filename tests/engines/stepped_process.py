@@ -11,6 +11,7 @@ from functools import partial
 from importlib import import_module
 from multiprocessing.connection import Listener
 
+from tests import agents
 from tests.engines.same_tokens import NUM_CANDIDATES, Position
 
 # What any engine would import as it starts.
@@ -154,6 +155,10 @@ class Engine:
             if member.saving._is_copying or member.saving._next_pin_at == math.inf:
                 return True
             return any(source.num_asked or source.checking for source in member.borrower.peers)
+
+    def wait_until_quiet(self):
+        """Until it has done all that it can without another step."""
+        agents.wait_until_quiet(self._agent)
 
     def has_prefixes_to_save(self):
         with self._agent.lock:

@@ -1,8 +1,15 @@
-"""vLLM's real scheduler and block pool over EMA's allocator. No model runs; tokens are made up."""
+"""vLLM's real scheduler and block pool over EMA's allocator. No model runs; tokens are made up.
+
+The agents' messages cross real sockets, but time passes only as the engines step or wait. Each
+action ends once both agents have done all that follows from it.
+"""
 
 import math
 import pickle
 import random
+import sys
+import time
+from contextlib import contextmanager
 from itertools import count
 from unittest.mock import patch
 
@@ -20,16 +27,20 @@ from ema_node.ipc.channel import Channel, socket_pair
 from ema_node.memory.host import HostBackend
 from ema_node.peers.agent import Agent
 from ema_node.peers.settings import Settings
+from ema_node.slices.links import Link
+from ema_node.slices.member import TICK_S, Member
 from ema_node.slices.spec import Role, SliceSpec
 from ema_node.streaming.side import MemorySide, allocate_cache
 from ema_node.vllm import releases
 from ema_node.vllm.scheduler import use_for
+from tests.agents import held, wait_until_quiet
 from tests.conftest import eventually
 from tests.engines.caches import BLOCK, cache, group
 
 pytestmark = pytest.mark.vllm
 
 LAYERS, OWN_BLOCKS = 32, 66
+STEP_S, MOST_TRIES = 0.05, 5000
 
 
 def row_numbers(request_ids):
@@ -38,14 +49,46 @@ def row_numbers(request_ids):
     return {"req_id_to_index": {request_id: row for row, request_id in enumerate(request_ids)}}
 
 
+class Clock:
+    """Stands in for the `time` module, and makes the members' ticks."""
+
+    def __init__(self):
+        self.agents = []
+        self._now = self._ticked_at = 1000.0
+
+    def monotonic(self):
+        return self._now
+
+    perf_counter = monotonic
+
+    def advance(self, seconds):
+        self._now += seconds
+
+    @contextmanager
+    def action(self):
+        with held(*self.agents):
+            yield
+        wait_until_quiet(*self.agents)
+        if self._now >= self._ticked_at + TICK_S:
+            self._ticked_at = self._now
+            for agent in self.agents:
+                with agent.turn() as member:
+                    Member.tick(member, self._now)
+                wait_until_quiet(*self.agents)
+
+
 class Engine:
-    def __init__(self, config, socket, name):
+    def __init__(self, config, socket, name, clock):
         spec, backend = SliceSpec(slab_blocks=4, layer_group_size=1), HostBackend()
         shape = {"num_layers": LAYERS, "page_bytes": 4096, "own_blocks": OWN_BLOCKS}
         memory = allocate_cache(backend, spec, Role.BOTH, **shape)
         scheduler_end, memory_end = map(Channel, socket_pair())
         self.side = MemorySide(backend, memory, memory_end)
         self.agent = Agent(Settings(str(socket), name), spec, scheduler_end, first_block=1)
+        self.agent.member.tick = lambda now: None  # its own thread would tick in real time
+        self.agent.member.meter.record_stall_sample = lambda *_: None
+        self._clock = clock
+        clock.agents.append(self.agent)
         use_for(config.scheduler_config, self.agent)
         planned = cache(OWN_BLOCKS, [group(["layer"])])
         self.scheduler = config.scheduler_config.get_scheduler_cls()(
@@ -61,18 +104,22 @@ class Engine:
         request = Request(
             str(next(self._ids)), prompt, sampling, None, block_hasher=hasher, **options
         )
-        self.scheduler.expect(request)
-        self.scheduler.add_request(request)
+        with self._clock.action():
+            self.scheduler.expect(request)
+            self.scheduler.add_request(request)
         return request
 
     def step(self):
+        with self._clock.action():
+            self._step()
+
+    def _step(self):
         output = self.scheduler.schedule()
         streamer = self.side.streamer
         with streamer.step(output.ema_plan):
             for layer in range(LAYERS if output.ema_plan.streams else 0):
                 streamer.before_layer(layer)
-        output.ema_scheduled_at -= 0.05  # as if the model had run
-        self.scheduler._last_finished_at = 0
+        self._clock.advance(STEP_S)
         ids = list(output.num_scheduled_tokens)
         tokens = [[] if self.scheduler.requests[i].is_prefill_chunk else [7] for i in ids]
         result = ModelRunnerOutput(ids, **row_numbers(ids), sampled_token_ids=tokens)
@@ -81,7 +128,14 @@ class Engine:
             self.edits.setdefault(request_id, {})[position] = number
 
     def step_until(self, condition):
-        eventually(lambda: self.step() or condition())
+        assert any(self.step() or condition() for _ in range(MOST_TRIES)), "it never happened"
+
+    def idle(self):
+        with self._clock.action():
+            self._clock.advance(TICK_S)
+
+    def idle_until(self, condition):
+        assert any(condition() or self.idle() for _ in range(MOST_TRIES)), "it never happened"
 
     def finish(self):
         while self.scheduler.has_requests():
@@ -107,9 +161,20 @@ def config(model):
 
 
 @pytest.fixture
-def pair(config, broker):
+def clock(monkeypatch):
+    clock = Clock()
+    for name, module in list(sys.modules.items()):
+        is_scheduler_side = name.startswith(("ema_node.peers.", "ema_node.vllm.scheduler"))
+        if is_scheduler_side and getattr(module, "time", None) is time:
+            monkeypatch.setattr(module, "time", clock)
+    monkeypatch.setattr("ema_node.streaming.probe._fit", lambda *_, **__: Link(8e9))
+    return clock
+
+
+@pytest.fixture
+def pair(config, broker, clock, plenty_of_host_memory):
     broker.set_spec({"reclaim": {"timeout": "1m"}})
-    engines = [Engine(config, broker.socket, name) for name in ("borrower", "lender")]
+    engines = [Engine(config, broker.socket, name, clock) for name in ("borrower", "lender")]
     eventually(lambda: all(engine.agent.member.borrower.sources for engine in engines))
     yield engines
     for engine in engines:
@@ -133,10 +198,10 @@ def test_memory_is_asked_for_as_requests_arrive_but_not_for_a_long_queue(pair):
     borrower, _ = pair
     borrower.submit(0, 10, 5000)
     borrower.step()
-    eventually(lambda: borrower.agent.member.peers[1].offer.spare_slabs)
+    borrower.idle_until(lambda: borrower.agent.member.peers[1].offer.spare_slabs)
     for seed in range(100):
         borrower.submit(seed, 2000, 1)
-    assert eventually(lambda: borrower.agent.status().borrowed_bytes)
+    assert borrower.agent.status().borrowed_bytes
     step_blocks = borrower.scheduler.max_num_scheduled_tokens // BLOCK
     assert borrower.agent.member.context.demand.blocks < 6 * step_blocks
 
@@ -176,11 +241,11 @@ def test_a_prefix_in_a_borrowed_slab_is_hit_until_the_slab_goes_back(pair):
     borrower.submit(1, 2040, 7)
     borrower.step()
     request = borrower.submit(2, 500, 3)  # its arrival asks for the loan
-    eventually(lambda: borrower.agent.member.pool.num_free >= 16)
+    borrower.idle_until(lambda: borrower.agent.member.pool.num_free >= 16)
     borrower.step()
     assert borrower.cached_tokens(request) == 15 * BLOCK
     borrower.finish()
-    eventually(lambda: not borrower.agent.status().borrowed_bytes)
+    borrower.idle_until(lambda: not borrower.agent.status().borrowed_bytes)
     borrower.step()
     assert borrower.cached_tokens(request) <= BLOCK
 
@@ -279,9 +344,9 @@ def test_blocks_that_come_home_are_renumbered_and_keep_their_prefixes(pair):
     borrower, lender = pair
     fillers = [borrower.submit(seed, 1000, 5000).request_id for seed in (4, 5)]
     borrower.step()
-    eventually(lambda: borrower.agent.member.peers[1].offer.spare_slabs)
+    borrower.idle_until(lambda: borrower.agent.member.peers[1].offer.spare_slabs)
     request = borrower.submit(2, 500, 5000)
-    eventually(lambda: borrower.agent.member.pool.num_free >= 16)
+    borrower.idle_until(lambda: borrower.agent.member.pool.num_free >= 16)
     borrower.step_until(lambda: request.num_output_tokens)
     before = borrower.scheduler.block_table(request.request_id, 0)
     assert max(before) >= OWN_BLOCKS

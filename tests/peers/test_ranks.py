@@ -1,7 +1,6 @@
 """Members of several ranks: nothing happens until all of their ranks have done their part."""
 
 import threading
-import time
 from contextlib import ExitStack
 from functools import partial
 
@@ -17,12 +16,10 @@ from ema_node.memory.host import HostBackend
 from ema_node.slices.links import Link
 from ema_node.slices.messages import ProtocolError
 from ema_node.slices.spec import SliceSpec
+from tests.agents import wait_out_grace, wait_until_read
 from tests.conftest import eventually
 from tests.peers.caches import BLOCKS, SHAPE, overload, reclaims, try_to_hold
 from tests.peers.ranked import Rank, RankedCache
-
-# Longer than anything that must not happen would take: a tick, and a dead borrower's grace.
-LONG_ENOUGH_S = 1.5
 
 
 @pytest.fixture
@@ -40,22 +37,36 @@ def ranked(broker):
 
 @pytest.fixture
 def hold_up(ranked):
-    """Make calls of a method wait until the event that is returned is set."""
+    """Make rank 1 wait in the first order that `is_it` accepts, until `may_go` is set.
 
-    def hold_up(owner, name):
-        stock, reached, may_go = getattr(owner, name), threading.Event(), threading.Event()
-        setattr(owner, name, lambda *args: (reached.set(), may_go.wait(), stock(*args))[-1])
+    `is_held` tells whether it waits there, and the agent has acted on rank 0's answer.
+    """
+
+    def hold_up(cache, is_it):
+        runner, agent = cache.ranks[1].side._runner, cache._agent
+        carry_out, order_done = runner._carry_out, agent.member.order_done
+        waiting, answered, may_go = set(), set(), threading.Event()
+
+        def carry_out_late(order):
+            if is_it(order):
+                waiting.add(order.number)
+                may_go.wait()
+            return carry_out(order)
+
+        def note_answer(now, rank, done):
+            order_done(now, rank, done)
+            answered.add(done.number)
+
+        def is_held():
+            with agent.lock:
+                return bool(waiting & answered)
+
+        runner._carry_out, agent.member.order_done = carry_out_late, note_answer
         stack.callback(may_go.set)
-        return reached, may_go
+        return is_held, may_go
 
     with ExitStack() as stack:
         yield hold_up
-
-
-def never(condition):
-    deadline = time.monotonic() + LONG_ENOUGH_S
-    while time.monotonic() < deadline:
-        assert not condition()
 
 
 @pytest.mark.parametrize(("borrowers", "lenders"), [(2, 2), (2, 1), (1, 2), (4, 2)])
@@ -83,10 +94,12 @@ def test_a_member_that_cannot_be_paired_is_told_why_until_it_has_a_peer(broker, 
 
 def test_nothing_is_granted_until_every_rank_of_the_lender_has_zeroed_it(ranked, hold_up):
     borrower, lender = ranked("borrower"), ranked("lender")
-    reached, may_go = hold_up(lender.ranks[1].side._runner, "_carry_out")
+    is_held, may_go = hold_up(lender, lambda order: order.zero)
     assert borrower.reserve("own", BLOCKS)
-    eventually(lambda: try_to_hold(borrower, "excess", 12) or reached.is_set())
-    never(lambda: try_to_hold(borrower, "excess", 12) or borrower.usage().borrowed_bytes)
+    eventually(lambda: try_to_hold(borrower, "excess", 12) or is_held())
+    wait_until_read(borrower._agent)
+    assert (lender.usage().lent_bytes, borrower.usage().borrowed_bytes) == (0, 0)
+    assert not try_to_hold(borrower, "excess", 12)
     may_go.set()
     eventually(lambda: try_to_hold(borrower, "excess", 12))
 
@@ -94,9 +107,13 @@ def test_nothing_is_granted_until_every_rank_of_the_lender_has_zeroed_it(ranked,
 def test_nothing_is_released_until_every_rank_of_the_borrower_has_answered(ranked, hold_up):
     borrower, lender = ranked("borrower"), ranked("lender")
     overload(borrower)
-    reached, may_go = hold_up(borrower.ranks[1].side._runner, "_carry_out")
-    eventually(lambda: reclaims(lender, borrower) or reached.is_set())
-    never(lambda: reclaims(lender, borrower))
+    (source,) = borrower._agent.member.borrower.peers
+    # Holding up an earlier order would hold up this one on both ranks.
+    is_held, may_go = hold_up(borrower, lambda _: not source.loans)
+    eventually(lambda: reclaims(lender, borrower) or is_held())
+    wait_until_read(lender._agent)
+    assert lender.usage().lent_bytes > 0
+    assert not reclaims(lender, borrower)
     may_go.set()
     eventually(lambda: reclaims(lender, borrower))
 
@@ -107,7 +124,9 @@ def test_slabs_stay_fenced_until_every_rank_has_unmapped_them(ranked, last):
     overload(borrower)
     straggler = borrower.ranks.pop(last)
     borrower.close()
-    never(lambda: try_to_hold(lender, "all", BLOCKS))
+    wait_out_grace(lender._agent)
+    assert lender.usage().lent_bytes > 0
+    assert not try_to_hold(lender, "all", BLOCKS)
     straggler.close()
     eventually(lambda: try_to_hold(lender, "all", BLOCKS))
 

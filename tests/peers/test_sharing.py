@@ -18,9 +18,11 @@ from ema_deviceplugin.broker import kill_member
 from ema_node import ElasticKVCache
 from ema_node.ipc.channel import Channel, Closed, close_all
 from ema_node.ipc.protocol import EXPORT_FORMAT, Hello, Introduce, Join, Status
+from ema_node.peers.pairs import Pairs
 from ema_node.slices.messages import Ask, Grant, Offer, Release
 from ema_node.slices.spec import Role
 from ema_node.streaming.addresses import Addresses
+from tests.agents import wait_out_grace
 from tests.conftest import LocalBroker, eventually
 from tests.peers.caches import BLOCKS, SHAPE, overload, reclaims, try_to_hold
 
@@ -88,7 +90,6 @@ def test_a_link_too_slow_to_hide_anything_is_not_used_and_says_so(broker, join, 
 
 LENDER = """
 import signal, sys, time
-from ema_node.peers.pairs import Pairs
 from tests.peers.test_sharing import *
 if sys.argv[2] == "at start":  # its memory is on its way to the borrower
     introduce = Pairs.introduce
@@ -99,7 +100,7 @@ time.sleep(600)
 
 
 @pytest.mark.parametrize("when", ["at start", "mid-loan", "beside an idle borrower"])
-def test_a_killed_lenders_memory_is_let_go(broker, join, when):
+def test_a_killed_lenders_memory_is_let_go(broker, join, monkeypatch, when):
     def held():
         """Either a mapping or a descriptor would keep the memory alive."""
         fds = [os.path.realpath(fd) for fd in Path("/proc/self/fd").iterdir()]
@@ -108,11 +109,13 @@ def test_a_killed_lenders_memory_is_let_go(broker, join, when):
     gc.collect()
     borrower = join("borrower", role="borrow")
     alone = held()
+    met, introduce = threading.Event(), Pairs.introduce
+    monkeypatch.setattr(Pairs, "introduce", lambda *args: (introduce(*args), met.set()))
     with subprocess.Popen([sys.executable, "-c", LENDER, broker.socket, when]) as lender:
         try:
             if when == "at start":
                 assert lender.wait(timeout=60) == -signal.SIGKILL
-                time.sleep(0.5)  # for the greeting to be read
+                eventually(met.is_set)
             else:
                 eventually(lambda: held() > alone, 60)
             if when == "mid-loan":
@@ -121,6 +124,8 @@ def test_a_killed_lenders_memory_is_let_go(broker, join, when):
             lender.kill()
     if when == "mid-loan":
         assert eventually(borrower.rebalance) == ["excess"]
+    # A pair is forgotten only after whatever its greeting brought has been mapped and unmapped.
+    eventually(lambda: not borrower._agent.status().peers)
     assert eventually(lambda: held() == alone and borrower.usage().peers == ())
 
 
@@ -227,7 +232,9 @@ def test_a_misbehaving_peer_costs_only_its_link_and_stays_fenced_until_it_lets_g
         honest = join("honest")
         overload(honest)
         honest.close()
-        time.sleep(1)  # longer than a dead borrower's slabs are kept
+        eventually(lambda: "honest" not in (p.name for p in lender._agent.status().peers))
+        wait_out_grace(lender._agent)
+        assert lender.usage().lent_bytes > 0
         assert not try_to_hold(lender, "all", BLOCKS)
     eventually(lambda: try_to_hold(lender, "all", BLOCKS))
 
