@@ -1,10 +1,10 @@
-"""During an upgrade, engines and brokers of two releases meet. They decline each other cleanly."""
+"""During an upgrade, engines and brokers of two releases meet. They share, or decline cleanly."""
 
 import json
 import subprocess
 import sys
-import time
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 
 import pytest
 import torch
@@ -15,6 +15,8 @@ from tests import released
 from tests.conftest import eventually
 from tests.peers.caches import BLOCKS, SHAPE, overload, try_to_hold
 from tests.peers.ranked import RankedCache
+
+FIRST = released.COMMITS[0]  # exports memory in another format, and cannot pair ranks
 
 # For each line of input, it fills its own cache, tries to borrow for a while, and reports.
 ENGINE = """
@@ -30,18 +32,29 @@ with ema_node.ElasticKVCache(**shape, dtype=torch.float32, socket=sys.argv[1], n
                 time.sleep(0.01)
         print(json.dumps([ema_node.__file__, has_own, cache.reserve("more", 12)]), flush=True)
 """
+# It lends until a line of input comes, and then takes its memory back and borrows.
+SHARING_ENGINE = """
+import sys, torch, ema_node
+from tests.peers.caches import BLOCKS, SHAPE, eventually, try_to_hold
+with ema_node.ElasticKVCache(**SHAPE, dtype=torch.float32, socket=sys.argv[1], name="old") as cache:
+    input()
+    eventually(lambda: try_to_hold(cache, "own", BLOCKS), 60)
+    eventually(lambda: try_to_hold(cache, "excess", 12), 60)
+    print(ema_node.__file__, cache.usage().borrowed_bytes)
+"""
 
 
 @contextmanager
-def started_broker(socket_path, is_old):
-    """Today's has a spec with a field that the release does not know."""
+def started_broker(socket_path, is_old, commit=FIRST):
+    """Today's has a spec with a field that the first release does not know."""
     command = [sys.executable, "-m", "ema_cli", "broker", "--socket", socket_path]
     if not is_old:
         head = {"apiVersion": "ema.io/v1alpha1", "kind": "MemorySlice", "metadata": {"name": "a"}}
         manifest = socket_path.with_name("slice.json")
         manifest.write_text(json.dumps(head | {"spec": {"hostMemory": "1Gi"}}))
         command += ["-f", manifest]
-    with subprocess.Popen(command, **(released.process_options() if is_old else {})) as broker:
+    options = released.process_options(commit) if is_old else {}
+    with subprocess.Popen(command, **options) as broker:
         try:
             yield
         finally:
@@ -55,6 +68,17 @@ def status(socket_path, name):
 
 def problems(socket_path, name):
     return (s := status(socket_path, name)) and [peer.problem for peer in s.peers if peer.problem]
+
+
+def pair_again(cache, peer):
+    def link():
+        with cache._agent.lock:
+            pairs = cache._agent._pairs.by_number.values()
+            return next((pair.channel for pair in pairs if pair.peer.name == peer), None)
+
+    first = link()
+    first.cut()
+    eventually(lambda: cache.rebalance() or link() not in (None, first), 60)
 
 
 def two_ranks(socket_path, name):
@@ -73,14 +97,14 @@ def test_each_keeps_its_own_cache_and_new_engines_still_share(
         stack.enter_context(started_broker(socket_path, broker_is_old))
         pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
         command = [sys.executable, "-c", ENGINE, socket_path]
-        old = subprocess.Popen(command, text=True, **pipes, **released.process_options())
+        old = subprocess.Popen(command, text=True, **pipes, **released.process_options(FIRST))
         stack.callback(old.kill)
         new = start("new")
         eventually(lambda: new.usage().peers == ("old",), 60)
 
         print(file=old.stdin, flush=True)
         source, has_own, has_borrowed = json.loads(old.stdout.readline())
-        assert source.startswith(str(released.checkout()))
+        assert source.startswith(str(released.checkout(FIRST)))
         assert (has_own, has_borrowed) == (True, False)
         assert new.reserve("own", BLOCKS)
         assert not any(try_to_hold(new, "excess", 12) for _ in range(50))
@@ -89,7 +113,8 @@ def test_each_keeps_its_own_cache_and_new_engines_still_share(
 
         start("second")
         overload(new)
-        time.sleep(2.5)  # longer than a broker waits before it introduces a pair again
+        new.free("excess")
+        pair_again(new, "second")  # so the broker has had time to introduce the older pair again
         _, log = old.communicate()
         assert (old.returncode, log.count("paired with new"), log.count("parted")) == (0, 1, 0)
 
@@ -107,3 +132,35 @@ def test_an_engine_of_several_ranks_says_that_it_waits_for_a_broker_that_can_pai
         with started_broker(socket_path, is_old=False):
             eventually(lambda: two.usage().peers, 60)
             overload(one)
+
+
+@pytest.mark.parametrize("broker_is_old", [False, True])
+def test_an_engine_of_the_latest_release_lends_and_borrows(socket_path, join, broker_is_old):
+    command = [sys.executable, "-c", SHARING_ENGINE, socket_path]
+    pipes = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
+    with ExitStack() as stack:
+        stack.enter_context(started_broker(socket_path, broker_is_old, released.COMMIT))
+        old = subprocess.Popen(command, text=True, **pipes, **released.process_options())
+        stack.callback(old.kill)
+        new = join("new")
+        eventually(lambda: new.usage().peers == ("old",), 60)
+        overload(new)
+        assert new.usage().borrowed_bytes > 0
+        new.free("excess")
+        new.free("own")
+        print(file=old.stdin, flush=True)
+        eventually(lambda: new.rebalance() or old.poll() is not None, 150)
+        source, borrowed_bytes = old.communicate()[0].split()
+        assert source.startswith(str(released.checkout()))
+        assert int(borrowed_bytes) > 0
+
+
+@pytest.mark.parametrize("commit", released.COMMITS)
+def test_a_releases_process_imports_only_that_releases_packages(commit):
+    folder = released.checkout(commit)
+    expected = {str(init) for init in folder.glob("**/ema_*/__init__.py")}
+    program = "import importlib.util as u, sys\nfor n in sys.argv[1:]: print(u.find_spec(n).origin)"
+    command = [sys.executable, "-c", program, *(Path(init).parent.name for init in expected)]
+    found = subprocess.check_output(command, text=True, **released.process_options(commit))
+    assert len(expected) >= 6
+    assert set(found.splitlines()) == expected
