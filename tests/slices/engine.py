@@ -48,23 +48,28 @@ class Engine:
         num_states=0,
         head_start=0,
         pauses=False,
+        parts_per_page=1,
+        exact=True,
     ):
         self.number = number
         shape = {"num_layers": layers, "page_bytes": page_bytes, "own_blocks": own_blocks}
         self.geometry = plan_geometry(spec, role, Link(1e9), **shape, granularity=granularity)
         self.geometry = replace(
-            self.geometry, has_residents=bool(num_states), head_start=head_start
+            self.geometry,
+            has_residents=bool(num_states),
+            head_start=head_start,
+            parts_per_page=parts_per_page,
         )
         self.num_states, renumber = num_states, renumber or num_states or pauses
         self.pool = new_pool(self.geometry)
         self._to_zero = []
         self.member = Member(spec, role, self.pool, num_ranks)
         self.adapter = Adapter(
-            self.member, self, BLOCK_TOKENS, self._renumber if renumber else None
+            self.member, self, BLOCK_TOKENS, self._renumber if renumber else None, exact
         )
         self._keeps_prefixes = pauses  # the others find a prefix only while nothing has reused it
         self.pausing = self.adapter.allow_pausing(self) if pauses else None
-        self.ranks = [Rank(self, index) for index in range(num_ranks)]
+        self.ranks = [self._new_rank(index) for index in range(num_ranks)]
         self.running, self.waiting = [], deque()
         self.references = Counter()
         self.cached = {}  # block -> mark
@@ -137,20 +142,22 @@ class Engine:
                     self.preempt(next(r for r in self.running[::-1] if r not in self.paused))
         while self.waiting and not self.paused and self._admit(self.waiting[0]):
             scheduled.append(self.waiting.popleft())
+        return self.plan_step([request for request in scheduled if request in self.running])
+
+    def plan_step(self, scheduled):
         reads, writes, chunks = [], [], []
-        for request in (scheduled := [r for r in scheduled if r in self.running]):
+        for request in scheduled:
             reads += zip(request.blocks, request.marks, strict=False)
             reads += zip(request.states, request.state_marks, strict=False)
             request.state_marks = [-next(_marks) for _ in request.states]
             writes += zip(request.states, request.state_marks, strict=True)
             assert all(block < self.pool.window.start for block in request.states)
-            # Each step appends a token to the last block, and no block is written whole.
             for index in range(
                 min(len(request.marks), len(request.blocks) - 1), len(request.blocks)
             ):
                 request.marks[index : index + 1] = [next(_marks)]
                 writes.append((request.blocks[index], request.marks[index]))
-                chunks.append((request, index * BLOCK_TOKENS, index * BLOCK_TOKENS + 1))
+                chunks.append((request, *self._tokens_written(request, index)))
         plan = self.adapter.plan(chunks or None)
         for request in scheduled:
             self.cached |= zip(request.blocks[:-1], request.marks, strict=False)
@@ -180,6 +187,13 @@ class Engine:
     def preempt(self, request):
         self.drop(request)
         self.waiting.appendleft(request)
+
+    def _new_rank(self, index):
+        return Rank(self, index)
+
+    def _tokens_written(self, request, index):
+        """A step writes the first token of a block, so no block is written whole."""
+        return index * BLOCK_TOKENS, index * BLOCK_TOKENS + 1
 
     def _renumber(self, numbers):
         self._drop_lost_prefixes()

@@ -72,6 +72,13 @@ class Rank:
         self.steps.popleft()
         self.engine.on_step_done(plan, bool(writes))
 
+    def attach(self, peer, lenders_rank, packing, switched):
+        self.mapped[peer] = lenders_rank, packing
+
+    def detach(self, detach):
+        """Return the lender."""
+        return self.mapped.pop(detach.peer)[0].engine
+
     def pin(self, num_chunks):
         shape = (self._geometry.num_layers, self._geometry.host_chunk_blocks * self._page)
         self._chunks += [np.full(shape, GARBAGE) for _ in range(len(self._chunks), num_chunks)]

@@ -16,6 +16,8 @@ FAST = Link(1e9)
 
 
 class World:
+    _new_engine = Engine
+
     def __init__(self, spec=None, num_ranks=1):
         self.spec = spec or SliceSpec(slab_blocks=4)
         self.now = 0.0
@@ -27,7 +29,7 @@ class World:
         self._numbers = count(1)
 
     def join(self, role=Role.BOTH, link=FAST, switched=False, **shape):
-        new = Engine(next(self._numbers), self.spec, role, self._num_ranks, **shape)
+        new = self._new_engine(next(self._numbers), self.spec, role, self._num_ranks, **shape)
         for old in self.engines.values():
             for me, other in (
                 ((new, old), (old, new)) if role.can_share_with(old.member.role) else ()
@@ -38,7 +40,7 @@ class World:
                 packing = pack(other.geometry.slab_shape, mine.num_layers, mine.page_bytes)
                 if me.member.borrower.enabled and other.member.role.lends and packing:
                     for rank, lenders_rank in zip(me.ranks, other.ranks, strict=True):
-                        rank.mapped[other.number] = lenders_rank, packing
+                        rank.attach(other.number, lenders_rank, packing, switched)
                     me.member.add_source(other.number, link, packing)
         self.engines[new.number] = new
         return new
@@ -93,7 +95,7 @@ class World:
         if rank.orders and rank.orders[0].after <= rank.reached:
             engine.member.order_done(self.now, rank.index, rank.carry_out(rank.orders.popleft()))
         elif rank.detaches and rank.detaches[0].after <= rank.reached:
-            lender = rank.mapped.pop(rank.detaches.popleft().peer)[0].engine
+            lender = rank.detach(rank.detaches.popleft())
             if lender.alive and not engine.maps(lender.number):
                 lender.member.peer_unmapped(self.now, engine.number)
         else:

@@ -1,0 +1,61 @@
+"""No two streams race, and no step reads a wrong byte, at shapes drawn from fixed seeds.
+
+EMA_TEST_SHAPES says how many seeds each scene gets. A test's name holds its seed.
+"""
+
+import os
+from functools import cache
+
+import pytest
+
+from ema_node.streaming.streamer import Streamer
+from tests.races import lending, placing
+from tests.races.backend import TracedEvent, TracedStream
+from tests.races.shapes import UNITS
+from tests.waits import WAITS, remove_wait
+
+QUICK_SEEDS = range(75)
+SEEDS = range(int(os.environ.get("EMA_TEST_SHAPES", len(QUICK_SEEDS))))
+SCENES = {"placing": placing.play, "lending": lending.play}
+WAYS_TO_WAIT = [(TracedStream, "wait"), (TracedStream, "synchronize"), (TracedEvent, "synchronize")]
+
+
+@cache
+def outcome(scene, seed):
+    world = SCENES[scene](seed)
+    return world.checker.faults, world.reached
+
+
+def first_fault():
+    worlds = (play(seed) for seed in QUICK_SEEDS for play in SCENES.values())
+    return next((fault for world in worlds for fault in world.checker.faults), None)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("scene", SCENES)
+def test_every_access_is_ordered_and_every_byte_is_right(scene, seed):
+    assert outcome(scene, seed)[0] == []
+
+
+def test_the_quick_seeds_stream_at_every_kind_of_shape():
+    reached = set().union(*(outcome(scene, seed)[1] for scene in SCENES for seed in QUICK_SEEDS))
+    expected = {
+        "homes": map(frozenset, placing.MIXES),
+        "level": range(1, 6),
+        "group size": range(1, 5),
+        "unit": UNITS,
+        "parts": (1, 2),
+        **dict.fromkeys(("aligned", "drafter", "ahead", "hybrid"), (False, True)),
+    }
+    assert {(key, value) for key, values in expected.items() for value in values} <= reached
+
+
+def test_streams_that_do_not_wait_for_each_others_write_backs_race(monkeypatch):
+    monkeypatch.setattr(Streamer, "_join_paths", lambda streamer: None)
+    assert "races with a copy" in first_fault()
+
+
+@pytest.mark.parametrize(("path", "line"), WAITS, ids=lambda value: getattr(value, "name", value))
+def test_the_checker_misses_no_wait_that_is_removed(monkeypatch, path, line):
+    remove_wait(monkeypatch, path, line, WAYS_TO_WAIT)
+    assert first_fault()
