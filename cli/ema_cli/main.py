@@ -3,9 +3,8 @@
 import argparse
 import signal
 import sys
-from collections.abc import Sequence
-from importlib import import_module
-from importlib.metadata import version
+from collections.abc import Iterable, Sequence
+from importlib import import_module, metadata
 from typing import NoReturn
 
 from ema_cli.errors import BadInput, Failure
@@ -30,12 +29,20 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: {message}\n")
 
 
-def build_parser() -> argparse.ArgumentParser:
+def _version() -> str:
+    try:
+        return metadata.version("ema-kv")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"  # it runs from a clone
+
+
+def build_parser(names: Iterable[str] = _COMMANDS) -> argparse.ArgumentParser:
+    """Imports each of the named commands."""
     parser = _Parser(prog="ema", description="Elastic KV-cache memory across the GPUs of a node.")
-    parser.add_argument("--version", action="version", version=f"ema {version('ema-kv')}")
+    parser.add_argument("--version", action="version", version=f"ema {_version()}")
     commands = parser.add_subparsers(dest="subcommand", required=True, metavar="COMMAND")
-    for name, module_name in _COMMANDS.items():
-        module = import_module(module_name)
+    for name in names:
+        module = import_module(_COMMANDS[name])
         summary = (module.__doc__ or "").splitlines()[0]
         command = commands.add_parser(name, help=summary, description=module.__doc__)
         module.add_arguments(command)
@@ -44,8 +51,11 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    # One command must not need the packages of the others, nor wait for them to load.
+    names = words[:1] if words and words[0] in _COMMANDS else _COMMANDS
     with quiet_on_a_closed_pipe():
-        return _run(build_parser().parse_args(argv))
+        return _run(build_parser(names).parse_args(words))
 
 
 def _run(arguments: argparse.Namespace) -> int:
