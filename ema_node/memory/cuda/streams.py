@@ -100,7 +100,11 @@ class BatchedCopies:
 
 
 class StridedCopies:
-    """For older drivers: one call for each run of a layer group, whose layers are its rows."""
+    """For older drivers: one call for each run of a layer group, whose layers are its rows.
+
+    A run whose rows the driver refuses, as it may if they lie in separate reservations, is copied
+    a layer at a time. Any other cause of a refusal then makes those copies raise.
+    """
 
     def __init__(
         self, driver: Driver, most_pitch: int, targets: Ints, sources: Ints, num_bytes: Ints
@@ -125,11 +129,10 @@ class StridedCopies:
                 copy.dstDevice, copy.dstPitch = target, target_pitch
                 copy.srcDevice, copy.srcPitch = source, source_pitch
                 copy.WidthInBytes = num_bytes
-                if status := copy_rows(copy, stream.handle)[0]:
-                    raise self._driver.error("cuMemcpy2DAsync", status)
-            else:
-                for ends in self._ends[layers.start : layers.stop, :, run].tolist():
-                    self._driver.call("cuMemcpyAsync", *ends, num_bytes, stream.handle)
+                if not copy_rows(copy, stream.handle)[0]:
+                    continue
+            for ends in self._ends[layers.start : layers.stop, :, run].tolist():
+                self._driver.call("cuMemcpyAsync", *ends, num_bytes, stream.handle)
 
     def _pitches(self, layers: range) -> list[list[int]]:
         """By end and run: the even distance between these layers, or 0 if there is none."""

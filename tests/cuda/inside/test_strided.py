@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from ema_node.memory.backend import BackendError
 from ema_node.memory.cuda.driver import load_driver
 from ema_node.memory.cuda.streams import StridedCopies
 from ema_node.memory.region import Region
@@ -44,3 +45,26 @@ def test_a_run_is_one_copy_if_its_layers_are_evenly_spaced(runs, layers, most_pi
     for target, source in zip(targets[layers].flat, sources[layers].flat, strict=True):
         expected[target : target + NUM_BYTES] = expected[source : source + NUM_BYTES]
     assert memory.equal(expected)
+
+
+def test_rows_in_separate_reservations_are_refused_and_then_copied_one_by_one():
+    backend = StandInBackend(0)
+    with backend.current():
+        regions = [Region(backend, backend.granularity) for _ in range(3)]
+        for region in regions:
+            region.fill(region.num_bytes)
+        target, *sources = sorted(regions, key=lambda region: region.address)
+        for value, source in enumerate(sources, 1):
+            backend.tensor(source.address, NUM_BYTES, source).fill_(value)
+        targets = target.address + np.array([[0], [NUM_BYTES]])
+        ends = targets, np.array([[source.address] for source in sources])
+        copies = StridedCopies(load_driver(), ANY_PITCH, *ends, np.array([NUM_BYTES]))
+        before = library().standinNumCalls()
+        copies.enqueue(backend.compute_stream(), range(2))
+        assert library().standinNumCalls() - before == 1 + 2
+        copied = backend.tensor(target.address, 2 * NUM_BYTES, target)
+        assert copied.tolist() == [1] * NUM_BYTES + [2] * NUM_BYTES
+
+        sources[1].close()
+        with pytest.raises(BackendError, match="cuMemcpyAsync failed with ILLEGAL_ADDRESS"):
+            copies.enqueue(backend.compute_stream(), range(2))
