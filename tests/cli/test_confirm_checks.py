@@ -4,7 +4,9 @@ import argparse
 import json
 import re
 import socket
+import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -30,6 +32,8 @@ MACHINE = Machine(
     batches_copies=True,
 )
 
+ONE_GPU = replace(MACHINE, gpus={0: MACHINE.gpus[0]}, visible=[0], links={})
+
 
 class Printing:
     """Steps that all print the same."""
@@ -46,9 +50,9 @@ class Printing:
 
 @pytest.fixture
 def check(monkeypatch):
-    monkeypatch.setattr(checks_module, "check_build", lambda device: None)
+    monkeypatch.setattr(Checks, "_require_engines", lambda self: None)
     monkeypatch.setattr(checks_module.shutil, "which", lambda name: name)
-    return lambda name, steps: CHECKS[name](Checks(MACHINE, steps, "my model"))
+    return lambda name, steps, machine=MACHINE: CHECKS[name](Checks(machine, steps, "my model"))
 
 
 def test_the_manual_lists_the_same_rows():
@@ -56,20 +60,70 @@ def test_the_manual_lists_the_same_rows():
     listed = [
         re.findall(r"^- `(.+?)`: (.+)", part, re.MULTILINE) for part in section.split("by hand:")
     ]
-    assert listed == [
-        [(row.name, row.assumption) for row in ROWS if bool(row.check) == has_check]
+    assert list(map(sorted, listed)) == [
+        sorted((row.name, row.assumption) for row in ROWS if bool(row.check) == has_check)
         for has_check in (True, False)
     ]
 
 
-def test_every_conformance_test_that_a_row_names_exists(monkeypatch):
-    named = []
-    monkeypatch.setattr(Checks, "conformance", lambda _, *tests, **__: named.extend(tests))
-    for name in ("window", "host-copies", "killed-borrower", "killed-lender", "ranks"):
-        CHECKS[name](Checks(MACHINE, None, None))
-    assert len(named) == 6
-    for file, _, test in (each.partition("::") for each in named):
-        assert f"def {test}" in (ROOT / "tests/conformance" / file).read_text()
+def test_the_rows_run_every_suite_of_the_conformance_checks(monkeypatch):
+    from ema_lab.conformance.__main__ import SUITES
+
+    named = set()
+    monkeypatch.setattr(Checks, "conformance", lambda _, *suites, **__: named.update(suites) or "")
+    for row in ROWS:
+        if "ema_lab.conformance" in row.by_hand or row.name.startswith("killed"):
+            row.check(Checks(ONE_GPU, None, None))
+    assert named == {"--strided", *SUITES}
+
+
+def test_it_starts_without_the_packages_of_other_commands():
+    code = (
+        "import sys; from ema_cli.main import main; main(['confirm', '--list']); "
+        "print(sys.modules.keys() & {'aiohttp', 'kubernetes', 'rich', 'torch', 'yaml'})"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).endswith("set()\n")
+
+
+def test_one_gpu_runs_the_self_check_in_one_engine(check):
+    steps = Printing({"seen": "one engine passed it"})
+    assert check("fp8", steps, ONE_GPU) == "one engine passed it"
+    assert steps.command[2] == "ema_lab.confirm.engine"
+    assert "--vllm-args=--kv-cache-dtype fp8" in steps.command
+
+
+def test_a_check_that_the_machine_cannot_make_is_not_confirmed(check):
+    with pytest.raises(NotRun, match="too slow"):
+        check("killed-borrower", Printing({"not_run": "too slow"}))
+    with pytest.raises(NotRun, match=r"12\.8"):
+        check("batched", None, replace(ONE_GPU, cuda_release="12.2", batches_copies=False))
+    matrix = "".join(f"GPU{n}\tSYS\tSYS\tSYS\n" for n in range(3))
+    with pytest.raises(NotRun, match="shows none either"):
+        check("topology", Printing(matrix), replace(MACHINE, links={}))
+
+
+def test_a_model_that_cannot_be_downloaded_leaves_a_row_not_run(tmp_path, monkeypatch):
+    class NoModelYet(Steps):
+        def run(self, command, minutes, variables=None):
+            if "engines" in command:
+                return Step(json.dumps({"problem": "not here", "can_download": True}), None)
+            return super().run(command, minutes, variables)
+
+    with socket.socket() as deaf:  # bound, so that nobody else has the port, but not listening
+        deaf.bind(("127.0.0.1", 0))
+        monkeypatch.setenv("HF_ENDPOINT", f"http://127.0.0.1:{deaf.getsockname()[1]}")
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+        monkeypatch.delenv("HF_HUB_OFFLINE", raising=False)
+        with pytest.raises(NotRun, match=r"cannot be downloaded .*refused.*--model"):
+            CHECKS["self-check"](Checks(ONE_GPU, NoModelYet(tmp_path, None), None))
+
+
+@pytest.mark.long
+@pytest.mark.vllm
+def test_one_real_engine_reports_its_self_check():
+    command = [sys.executable, "-m", "ema_lab.confirm.engine", "--device=cpu"]
+    assert "one engine passed it" in subprocess.check_output(command, text=True)
 
 
 def test_links_are_compared_with_those_of_nvidia_smi(check):
@@ -111,6 +165,7 @@ def lender_ratios(q1, median, q3):
         ("lender-speed", lender_ratios(0.9, 0.95, 0.98), "is 0.95 .* should reach 0.99"),
         ("mapping", {"pieces": 16_000, "seconds": 31}, "more than 30 s"),
         ("pinning", {"pinned_bytes": 2**28, "counted_bytes": -5}, "was counted"),
+        ("window", {"failed": "some_check: wrong bytes"}, "some_check: wrong bytes"),
         ("fp8", "Segmentation fault", "printed no result"),
     ],
 )

@@ -4,21 +4,17 @@ import re
 import shlex
 import shutil
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
-from importlib import util
-from pathlib import Path
-from xml.etree import ElementTree
 
-from ema_cli.errors import Failure
 from ema_lab.confirm.machine import PROBE, Machine
 from ema_lab.confirm.steps import PYTHON, Failed, NotRun, Step, Steps
-from ema_lab.options import check_build
 from ema_node.slices.quantity import format_bytes
 
 _EMA = (*PYTHON, "ema_cli")
+_ENGINE = (*PYTHON, "ema_lab.confirm.engine")
 _MOST_MAPPING_S = 30
 _LEAST_COUNTED_SHARE = 0.9  # other processes of the container may free memory meanwhile
-_SUITE = Path("tests/conformance")
 
 
 @dataclass(frozen=True)
@@ -28,6 +24,8 @@ class Checks:
     model: str | None  # for the engines
 
     def topology(self) -> str:
+        if len(self.machine.gpus) < 2:
+            raise NotRun("it needs two GPUs")
         if not shutil.which("nvidia-smi"):
             raise NotRun("nvidia-smi is not on the PATH")
         log = self.steps.run(["nvidia-smi", "topo", "-m"], minutes=2).require_success().log
@@ -41,19 +39,20 @@ class Checks:
                 if count != (int(cell[2:]) if cell.startswith("NV") else 0):
                     found = f"EMA can use {count} links from GPU {first} to {second}"
                     raise Failed(f"{found}, and nvidia-smi shows {cell}", log)
+        if not self.machine.links:
+            raise NotRun("it needs NVLink, and nvidia-smi shows none either")
         return f"nvidia-smi shows the same links among {len(numbers)} GPUs"
 
     def sharing(self) -> str:
-        step = self.steps.run([*_EMA, "doctor", "--json"], 15, self.machine.linked(2, 2))
-        # vLLM is left to the checks that start engines.
-        found = {check["name"]: check for check in step.result()["checks"]}
-        for name in ("driver", "vmm", "links", "sharing"):
-            if found[name]["status"] != "ok":
-                raise Failed(f"{name}: {found[name]['detail']}", step.log)
-        return str(found["sharing"]["detail"])
+        """With linked GPUs, a node's real broker must also pair them, as in `ema doctor`."""
+        seen = self.conformance("sharing")
+        if not self.machine.has_pair:
+            return seen
+        step = self.steps.run([*PROBE, "exercise"], 15, self.machine.linked(2, 2))
+        return f"{seen}; {step.require_success().result()['seen']}"
 
     def mapping(self) -> str:
-        step = self.steps.run([*PROBE, "mapping"], 5, self.machine.linked(2, 2))
+        step = self.steps.run([*PROBE, "mapping"], 5, self.machine.linked(1, 1))
         result = step.result()
         seen = f"{result['pieces']:,} mappings took {result['seconds']:.1f} s"
         if result["seconds"] > _MOST_MAPPING_S:
@@ -61,7 +60,7 @@ class Checks:
         return seen
 
     def pinning(self) -> str:
-        step = self.steps.run([*PROBE, "pinning"], 5, self.machine.linked(2, 2))
+        step = self.steps.run([*PROBE, "pinning"], 5, self.machine.linked(1, 1))
         pinned, counted = (step.result()[key] for key in ("pinned_bytes", "counted_bytes"))
         if counted is None:
             raise NotRun("it needs a container with a memory limit")
@@ -70,36 +69,38 @@ class Checks:
             raise Failed(seen, step.log)
         return seen
 
-    def conformance(self, *tests: str, gpus: int = 2, ranks: str = "") -> str:
-        """Part of the suite that `make test-gpu` runs. It uses a third GPU if there is one."""
-        variables = self.machine.linked(gpus, max(3, gpus))
-        if not (_SUITE.is_dir() and util.find_spec("pytest")):
-            raise NotRun("it needs pytest, and a clone of EMA as the current folder")
-        variables["EMA_TEST_ON"] = "stand-in" if self.machine.is_stand_in else "gpu"
-        variables["EMA_TEST_RANKS"] = ranks
-        (results := self.steps.folder / "tests.xml").unlink(missing_ok=True)
-        # It stops at the first failure, so that the log ends with that one's traceback.
-        options = ["-qx", "--tb=short", "-p", "no:cacheprovider", f"--junitxml={results}"]
-        paths = [f"{_SUITE}/{test}" for test in tests]
-        step = self.steps.run([*PYTHON, "pytest", *options, *paths], 15, variables)
-        cases = list(ElementTree.parse(results).iter("testcase")) if results.exists() else []
-        for case in cases:
-            for fault in (*case.iter("failure"), *case.iter("error")):
-                cause = fault.get("message", "").partition("\n")[0]
-                raise Failed(f"{case.get('name')}: {cause}", step.log)
+    def conformance(self, *arguments: str, gpus: int = 1, ranks: str = "") -> str:
+        """Suites of `ema_lab.conformance`. They use up to three GPUs if NVLink joins so many."""
+        variables = self.machine.linked(gpus, max(3, gpus)) | {"EMA_TEST_RANKS": ranks}
+        step = self.steps.run([*PYTHON, "ema_lab.conformance", *arguments], 15, variables)
+        outcome = step.result()
+        if "failed" in outcome:
+            raise Failed(outcome["failed"], step.log)
+        if "not_run" in outcome:
+            raise NotRun(outcome["not_run"])
         step.require_success()
-        for case in cases:
-            for skip in case.iter("skipped"):
-                raise NotRun(f"{case.get('name')} was skipped: {skip.get('message')}")
-        return f"of its tests, {len(cases)} passed and none failed"
+        passed = f"of its checks, {outcome['passed']} passed and none failed"
+        return "\n".join([passed, *outcome["figures"]])
 
-    def strided_rows(self) -> str:
-        if self.machine.batches_copies:
-            raise NotRun("this driver batches copies, so EMA makes no strided ones")
-        return self.conformance("test_ranks.py", gpus=3, ranks="0:1,2")
+    def batched(self) -> str:
+        if self.machine.cuda_release and not self.machine.batches_copies:
+            raise NotRun("it needs a driver for CUDA 12.8 or later")
+        return self.conformance("copies")
+
+    def strided(self) -> str:
+        """A driver that could batch copies is told not to."""
+        seen = self.conformance("--strided", "copies", "unaligned")
+        with suppress(NotRun):
+            ranks = self.conformance("--strided", "ranks", gpus=3, ranks="0:1,2")
+            seen += f"\nwith a lender of two GPUs, {ranks}"
+        return seen
 
     def self_check(self, *flags: str) -> str:
         """The demo fails unless both engines pass their self-check, since only then they borrow."""
+        if not self.machine.has_pair:
+            self._require_engines()
+            step = self.steps.run([*_ENGINE, *self._lab_options(flags)], 30)
+            return str(step.require_success().result()["seen"])
         result = self._engines("demo", 30, flags).require_success().result()
         return f"the engines passed it, and borrowed {format_bytes(result['borrowed_bytes'])}"
 
@@ -111,7 +112,8 @@ class Checks:
         return "the tokens were the same alone, while borrowing and through a reclaim"
 
     def old_runner(self) -> str:
-        _require_vllm()
+        self.machine.linked(2, 2)
+        self._require_engines()
         if not self.steps.run([*PROBE, "runners"], minutes=5).result()["has_v1"]:
             raise NotRun("this vLLM has no V1 runner")
         return self.same_tokens(VLLM_USE_V2_MODEL_RUNNER="0")
@@ -133,14 +135,19 @@ class Checks:
         variables: Mapping[str, str] | None = None,
     ) -> Step:
         variables = self.machine.linked(2, 2) | dict(variables or {})
-        _require_vllm()
-        options = ["--device", "cuda", "--json", f"--vllm-args={shlex.join(flags)}"]
-        options += [f"--model={self.model}"] if self.model else []
+        self._require_engines()
+        options = ["--json", *self._lab_options(flags)]
         return self.steps.run([*_EMA, command, *options], minutes, variables)
 
+    def _lab_options(self, flags: tuple[str, ...]) -> list[str]:
+        model = [f"--model={self.model}"] if self.model else []
+        return ["--device", "cuda", f"--vllm-args={shlex.join(flags)}", *model]
 
-def _require_vllm() -> None:
-    try:
-        check_build("cuda")
-    except Failure as error:
-        raise NotRun(error) from None
+    def _require_engines(self) -> None:
+        """Raise `NotRun` unless vLLM and the model are here, or the model can be downloaded."""
+        probe = [*PROBE, "engines", self.model or ""]
+        found = self.steps.run(probe, 5, {"HF_HUB_OFFLINE": "1"}).result()
+        if found.get("can_download"):
+            found = self.steps.run([*PROBE, "download"], minutes=30).result()
+        if found.get("problem"):
+            raise NotRun(found["problem"])

@@ -1,7 +1,7 @@
 """Check on real GPUs what EMA has only assumed, and write a report to attach to an issue.
 
-Run it in a clone of EMA, in the engines' Python environment, while two linked GPUs are idle.
-It goes on after a failure, and exits 1 if there was one.
+One idle NVIDIA GPU is enough for the first rows, which need neither vLLM nor a network.
+It goes on after a failure, and exits 1 if there was one or if it confirmed nothing.
 """
 
 import argparse
@@ -15,10 +15,9 @@ from ema_cli.errors import BadInput, Failure
 from ema_cli.progress import say
 from ema_lab.confirm.checks import Checks
 from ema_lab.confirm.machine import read_machine
-from ema_lab.confirm.report import Finding, Status, as_markdown, label, summary
+from ema_lab.confirm.report import ONE_GPU, Finding, Status, as_markdown, label, summary
 from ema_lab.confirm.rows import ROWS, Row
 from ema_lab.confirm.steps import Failed, NotRun, Steps
-from ema_lab.options import add_model
 from ema_node.text import escaped, printable
 
 
@@ -39,7 +38,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="for each step (default: from 2 minutes for a query to 2 hours for the benchmark)",
     )
-    add_model(parser)
+    parser.add_argument(
+        "--model",
+        help="a model's folder, or its name in the Hugging Face cache (default: SmolLM2-135M)",
+    )
     parser.add_argument(
         "--list", action="store_true", help="only show the rows, and how to check each by hand"
     )
@@ -57,8 +59,13 @@ def run(arguments: argparse.Namespace) -> int:
         steps = Steps(Path(folder), arguments.timeout)
         checks = Checks(read_machine(steps), steps, arguments.model)
         findings = _check_all(checks, arguments.only, arguments.report)
+    if not checks.machine.has_pair:
+        print(ONE_GPU)
     print(f"{summary(checks.machine, findings)}. Wrote {escaped(str(arguments.report))}")
-    return int(any(finding.status is Status.FAILED for finding in findings.values()))
+    statuses = {finding.status for finding in findings.values()}
+    if statuses == {Status.NOT_RUN}:
+        raise Failure("nothing was confirmed, since no row could run; the report says why")
+    return int(Status.FAILED in statuses)
 
 
 def _check_all(checks: Checks, chosen: tuple[Row, ...], report: Path) -> dict[Row, Finding]:
@@ -76,7 +83,8 @@ def _check_all(checks: Checks, chosen: tuple[Row, ...], report: Path) -> dict[Ro
         if row.check:
             say(f"Checking {row.name}")
             findings[row] = finding = _check(row, checks)
-            say(f"  {label(checks.machine, finding.status)}: {printable(finding.detail)}")
+            detail = "\n    ".join(map(printable, finding.detail.splitlines()))
+            say(f"  {label(checks.machine, finding.status)}: {detail}")
             write()
     return findings
 

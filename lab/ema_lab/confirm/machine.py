@@ -34,13 +34,22 @@ class Machine:
     cuda_release: str | None  # None if CUDA did not start
     batches_copies: bool
 
+    @property
+    def has_pair(self) -> bool:
+        return any(pair in self.links for pair in combinations(self.visible, 2))
+
     def linked(self, least: int, most: int) -> dict[str, str]:
-        """The variable that shows a step as many GPUs as it can use, each linked to every other."""
-        for count in range(most, least - 1, -1):
+        """The variable that shows a step as many GPUs as it can use, each linked to every other.
+
+        With no pair, a step that needs one GPU takes CUDA's first, which is the fastest.
+        """
+        for count in range(max(2, most), max(2, least) - 1, -1):
             for group in combinations(self.visible, count):
                 if all(pair in self.links for pair in combinations(group, 2)):
                     return {VISIBLE_VARIABLE: ",".join(self.gpus[each].uuid for each in group)}
-        raise NotRun(f"it needs {least} visible GPUs that NVLink joins to each other")
+        if least > 1:
+            raise NotRun(f"it needs {least} visible GPUs that NVLink joins to each other")
+        return {}
 
     def describe(self) -> list[str]:
         memory_gib = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
@@ -55,7 +64,7 @@ class Machine:
             peers = (f"{count} to GPU {b}" for (a, b), count in self.links.items() if a == number)
             notes = ", in MIG mode" * gpu.mig + ", not visible" * (number not in self.visible)
             lines.append(f"GPU {number:<5} {gpu.name}{notes}; links: {', '.join(peers) or 'none'}")
-        return lines
+        return lines if self.gpus else [*lines, "GPUs      NVML describes none"]
 
 
 def read_machine(steps: Steps) -> Machine:
@@ -63,12 +72,11 @@ def read_machine(steps: Steps) -> Machine:
         found = steps.run([*PROBE, "gpus"], minutes=2).result()
     except Failed as error:
         raise Failure(f"cannot list the GPUs: {error}") from None
-    if problem := found.get("problem"):
-        raise Failure(f"it needs two GPUs, and {problem}")
-    if len(found["visible"]) < 2:
-        raise Failure(f"it needs two GPUs, and {len(found['visible'])} can be used here")
+    # Either will do: in some containers NVML cannot describe a GPU on which CUDA works.
+    if not (found["visible"] or found["num_by_cuda"]):
+        raise Failure(f"it needs an NVIDIA GPU, and {found['problem'] or 'none is visible'}")
     cuda = {}
-    with suppress(Failed):  # the doctor will say why
+    with suppress(Failed):  # each row will say why
         cuda = steps.run([*PROBE, "cuda"], minutes=5).result()
     return Machine(
         gpus={gpu[0]: Gpu(*gpu) for gpu in found["gpus"]},

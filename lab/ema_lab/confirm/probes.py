@@ -5,25 +5,31 @@ import json
 import os
 import sys
 import time
+from collections.abc import Callable
 from contextlib import suppress
+from importlib import util
 from typing import Any
+from urllib.error import HTTPError
+from urllib.request import Request, urlopen
 
 import pynvml
 
-from ema_cli.gpus import visible_names
-from ema_deviceplugin.topology import TopologyError, read_topology
+from ema_cli.errors import BadInput, Failure
+from ema_cli.gpus import VISIBLE_VARIABLE, linked_pair, visible_names
+from ema_deviceplugin.topology import Topology, TopologyError, read_topology
 
 # About as many as the window's levels take for a model of 80 layers.
 _NUM_PIECES = 16_000
 _PINNED_BYTES = 256 << 20
+_REACH_TIMEOUT_S = 5
 
 
 def gpus() -> dict[str, Any]:
-    """It loads neither CUDA nor torch, so a machine with no GPU hears so at once."""
+    """It does not load torch, so a machine with no GPU hears so at once."""
     try:
-        topology = read_topology()
+        topology, problem = read_topology(), None
     except TopologyError as error:
-        return {"problem": str(error)}
+        topology, problem = Topology(), str(error)
     names = visible_names(os.environ)
     visible = topology.gpus if names is None else filter(None, map(topology.find, names))
     index_of = {gpu.uuid: gpu.index for gpu in topology.gpus}
@@ -38,6 +44,8 @@ def gpus() -> dict[str, Any]:
             [index_of[first], index_of[second], link.num_links, link.switched]
             for (first, second), link in topology.links.items()
         ],
+        "problem": problem,
+        "num_by_cuda": _count_by_cuda(),
         "driver": driver,
         "is_stand_in": _is_stand_in(),
     }
@@ -77,6 +85,52 @@ def pinning() -> dict[str, Any]:
     return {"pinned_bytes": _PINNED_BYTES, "counted_bytes": counted}
 
 
+def exercise() -> dict[str, Any]:
+    from ema_cli.doctor import exercise
+
+    topology, *pair = linked_pair()
+    variables = ({VISIBLE_VARIABLE: topology.visible_devices(gpu)} for gpu in pair)
+    return {"seen": exercise.exercise("cuda:0", *variables)}
+
+
+def engines(model: str) -> dict[str, Any]:
+    """Why no engine can start as things are. It is run with Hugging Face's client offline."""
+    if not util.find_spec("vllm"):
+        return {"problem": "vLLM is not installed here"}
+    try:
+        from ema_lab.model import load_model
+        from ema_lab.options import check_build
+
+        check_build("cuda")
+    except (ImportError, Failure) as error:
+        return {"problem": str(error)}
+    try:
+        load_model(model or None)
+    except (BadInput, Failure) as error:
+        return {"problem": str(error), "can_download": not model}
+    return {}
+
+
+def download() -> dict[str, Any]:
+    """Hugging Face's client would try for minutes to reach a hub that is out of reach."""
+    from huggingface_hub import constants
+
+    from ema_lab.model import demo_model_folder
+
+    advice = "pass a model's folder as --model"
+    if constants.HF_HUB_OFFLINE:
+        return {"problem": f"the model is not here, and HF_HUB_OFFLINE is set; {advice}"}
+    try:
+        with suppress(HTTPError):  # any answer will do
+            urlopen(Request(constants.ENDPOINT, method="HEAD"), timeout=_REACH_TIMEOUT_S).close()
+        demo_model_folder()
+    except OSError as error:
+        return {"problem": f"the model cannot be downloaded ({error}); {advice}"}
+    except Failure as error:
+        return {"problem": str(error)}
+    return {}
+
+
 def runners() -> dict[str, Any]:
     from ema_node.vllm import releases, seams
 
@@ -91,6 +145,15 @@ def _open_first_gpu() -> Any:
     return open_backend(torch.device("cuda:0"))
 
 
+def _count_by_cuda() -> int:
+    count = ctypes.c_int()
+    with suppress(OSError):
+        driver = ctypes.CDLL("libcuda.so.1")
+        if not driver.cuInit(0):
+            driver.cuDeviceGetCount(ctypes.byref(count))
+    return count.value
+
+
 def _is_stand_in() -> bool:
     """The tests' driver has controls that NVIDIA's lacks."""
     try:
@@ -99,6 +162,17 @@ def _is_stand_in() -> bool:
         return False
 
 
+_PROBES: tuple[Callable[..., dict[str, Any]], ...] = (
+    gpus,
+    cuda,
+    mapping,
+    pinning,
+    exercise,
+    engines,
+    download,
+    runners,
+)
+
 if __name__ == "__main__":
-    probes = {probe.__name__: probe for probe in (gpus, cuda, mapping, pinning, runners)}
-    print(f"\n{json.dumps(probes[sys.argv[1]]())}")
+    probe = next(each for each in _PROBES if each.__name__ == sys.argv[1])
+    print(f"\n{json.dumps(probe(*sys.argv[2:]))}")

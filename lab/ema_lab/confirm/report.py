@@ -18,6 +18,12 @@ _STAND_IN = (
     "It confirms nothing about hardware, and no figure in it is a GPU's.**"
 )
 
+ONE_GPU = (
+    "NVLink joins no two visible GPUs, so borrower and lender ran on the same GPU. That cannot "
+    "show NVLink's speed, access to another GPU's memory, tensor parallelism or any gain, and a "
+    "driver makes copies within one GPU in another way than between two."
+)
+
 
 class Status(StrEnum):
     CONFIRMED = "confirmed"
@@ -43,6 +49,7 @@ def label(machine: Machine, status: Status) -> str:
 
 def as_markdown(machine: Machine, findings: Mapping[Row, Finding], model: str | None) -> str:
     parts = ["# EMA's hardware report", *([_STAND_IN] if machine.is_stand_in else [])]
+    parts += [] if machine.has_pair else [ONE_GPU]
     # Versions are not redacted, since one of four numbers would be taken for an address.
     facts = [*machine.describe(), f"Model     {redact(model or 'the demo model')}"]
     parts += [f"{summary(machine, findings)}.", _fenced(facts)]

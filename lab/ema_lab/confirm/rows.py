@@ -7,8 +7,7 @@ from ema_lab.confirm.checks import Checks
 
 _DEMO = "ema demo --device cuda"
 _INVARIANT_DEMO = f"VLLM_BATCH_INVARIANT=1 {_DEMO}"
-_SUITE = "EMA_TEST_ON=gpu pytest tests/conformance"
-_DEATHS = "test_two_processes.py::test_a_killed"
+_SUITE = "python -m ema_lab.conformance"
 
 
 class Row(NamedTuple):
@@ -28,15 +27,33 @@ ROWS = (
     ),
     Row(
         "sharing",
-        "torch wraps VMM memory without a copy, and a peer's memory can be imported.",
-        "Run `ema doctor`.",
+        "torch wraps VMM memory without a copy, and attention over a peer's memory is exact.",
+        f"Run `{_SUITE} sharing`, and with two linked GPUs `ema doctor`.",
         Checks.sharing,
     ),
     Row(
         "window",
         "Views of the same memory are coherent under event ordering.",
-        "Run `make test-gpu`.",
-        lambda checks: checks.conformance("test_window.py", "test_memory.py"),
+        f"Run `{_SUITE} window memory`.",
+        lambda checks: checks.conformance("window", "memory"),
+    ),
+    Row(
+        "unaligned",
+        "No byte is lost when several streams copy and layers do not start on a mapping unit.",
+        f"Run `{_SUITE} unaligned`.",
+        lambda checks: checks.conformance("unaligned"),
+    ),
+    Row(
+        "batched",
+        "A batch copies between own, imported and pinned memory, also across VMM handles.",
+        f"Run `{_SUITE} copies` on a driver for CUDA 12.8 or later.",
+        Checks.batched,
+    ),
+    Row(
+        "strided",
+        "The strided copies of drivers before CUDA 12.8 are exact, also across reservations.",
+        f"Run `{_SUITE} --strided copies unaligned`.",
+        Checks.strided,
     ),
     Row(
         "mapping",
@@ -47,8 +64,8 @@ ROWS = (
     Row(
         "host-copies",
         "Copies from any GPU reach pinned memory, and a memset clears it.",
-        f"Run `{_SUITE}/test_host_memory.py`, on drivers before and after CUDA 12.8.",
-        lambda checks: checks.conformance("test_host_memory.py"),
+        f"Run `{_SUITE} host-memory`, on drivers before and after CUDA 12.8.",
+        lambda checks: checks.conformance("host-memory"),
     ),
     Row(
         "pinning",
@@ -58,30 +75,28 @@ ROWS = (
     ),
     Row(
         "killed-borrower",
-        "A killed borrower's copies stop within half a second.",
+        "A killed borrower's copies stop within half a second, though seconds of work are queued.",
         "`kill -9` a borrower under load, and compare its lender's next tokens with stock's.",
-        lambda checks: checks.conformance(f"{_DEATHS}_borrower_leaves_nothing_in_its_slabs"),
+        lambda checks: checks.conformance("killed-borrower"),
     ),
     Row(
         "killed-lender",
         "A killed lender's memory stays readable.",
         "`kill -9` a lender while its borrower is under load. Every request should finish.",
-        lambda checks: checks.conformance(
-            f"{_DEATHS}_lenders_slabs_move_to_another_and_are_unmapped"
-        ),
+        lambda checks: checks.conformance("killed-lender"),
+    ),
+    Row(
+        "layer-time",
+        "It reports the host's time for each layer, copying from a peer and from pinned memory.",
+        f"Run `{_SUITE} timing`.",
+        lambda checks: checks.conformance("timing"),
     ),
     Row(
         "ranks",
         "Engines of two GPUs share rank to rank.",
-        f"Run `EMA_TEST_RANKS=0,2:1,3 {_SUITE}/test_ranks.py`, naming the borrower's GPUs and "
+        f"Run `EMA_TEST_RANKS=0,2:1,3 {_SUITE} ranks`, naming the borrower's GPUs and "
         "then the lender's.",
-        lambda checks: checks.conformance("test_ranks.py", gpus=4, ranks="0,1:2,3 0,1:2 0:2,3"),
-    ),
-    Row(
-        "strided",
-        "Before CUDA 12.8, one strided copy can read two GPUs.",
-        f"On such a driver, run `EMA_TEST_RANKS=0:1,2 {_SUITE}/test_ranks.py`.",
-        Checks.strided_rows,
+        lambda checks: checks.conformance("ranks", gpus=4, ranks="0,1:2,3 0,1:2 0:2,3"),
     ),
     Row(
         "self-check",

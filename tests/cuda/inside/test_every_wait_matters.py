@@ -1,19 +1,19 @@
 """Remove any one wait from the streaming code, and the conformance suite must notice."""
 
 import ast
-import inspect
 import sys
-from itertools import product
+from itertools import groupby, product
 from pathlib import Path
 
 import pytest
 
+from ema_lab.conformance import memory, unaligned
+from ema_lab.conformance.suite import Mismatch
 from ema_node import streaming
 from ema_node.ipc.channel import Closed
 from ema_node.memory.backend import BackendError
 from ema_node.memory.cuda.streams import CudaCopyStream, CudaEvent, CudaStream
-from tests.conformance import test_memory
-from tests.conformance.kit import StandInKit
+from tests.cuda.standin.kit import PACES, StandInKit
 
 FOLDER = Path(streaming.__file__).parent
 WAITS = [
@@ -23,12 +23,13 @@ WAITS = [
     for node in ast.walk(ast.parse(path.read_text()))
     if isinstance(node, ast.Call) and getattr(node.func, "attr", "") in ("wait", "synchronize")
 ]
-OPTIONS = {"group_size": 2, "ahead": True}
+# To be quick: one case of each check of the memory side, and both orders of two streams.
 CHECKS = [
-    (check, {key: OPTIONS[key] for key in inspect.signature(check).parameters if key in OPTIONS})
-    for name, check in vars(test_memory).items()
-    if name.startswith("test_")
+    *(check for check in unaligned.CHECKS if check.options["homes"] in ("host+peer", "peer+host")),
+    *(next(cases) for _, cases in groupby(memory.CHECKS, lambda check: check.function)),
 ]
+
+pytestmark = pytest.mark.usefixtures("plenty_of_host_memory")
 
 
 def skip_when_called_from(monkeypatch, path, line):
@@ -51,10 +52,10 @@ def skip_when_called_from(monkeypatch, path, line):
 
 
 def some_check_fails():
-    for (check, options), pace in product(CHECKS, StandInKit.paces[:3]):
+    for pace, check in product(PACES[:3], CHECKS):
         try:
-            check(StandInKit(pace), **options)
-        except (AssertionError, BackendError, Closed):
+            check.run(kit=StandInKit(pace))
+        except (Mismatch, BackendError, Closed):
             return True
     return False
 

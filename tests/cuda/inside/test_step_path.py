@@ -8,27 +8,21 @@ import numpy as np
 import pytest
 import torch
 
+from ema_lab.conformance.sides import LAYERS, OWN, on_host, sides
 from ema_node import ElasticKVCache
 from ema_node.blocks.geometry import round_up
 from ema_node.blocks.places import Runs
 from ema_node.blocks.plan import Move, Plan
 from ema_node.memory.backend import BackendError
 from ema_node.memory.cuda.driver import load_driver
-from tests.conformance.kit import StandInKit
-from tests.conformance.sides import (
-    LAYERS,
-    OWN,
-    PAGE,
-    marked,
-    moving,
-    on_host,
-    place,
-    sides,
-    streaming,
-)
 from tests.conftest import eventually
 from tests.cuda.standin.backend import library
+from tests.cuda.standin.kit import StandInKit
 from tests.peers.caches import try_to_hold
+
+
+def streaming(side, step, homes, **options):
+    return side.streaming(step, homes, neighbours=False, **options)
 
 
 def calls_in(side, plan):
@@ -49,11 +43,13 @@ def test_calls_grow_with_layer_groups_and_not_with_blocks(monkeypatch):
     with sides(StandInKit()) as (borrower, lender):
         borrower.borrow_from(lender)
         monkeypatch.setattr(borrower.streamer.stalls, "begin_step", lambda: None)
-        one = {OWN: place(lender, 2)}
-        scattered = {OWN + n: place(lender, 9 - n) for n in range(8)}
-        calls_in(borrower, streaming(1, one))
+        one = {OWN: lender.place(2)}
+        scattered = {OWN - n: lender.place(9 - n) for n in range(8)}
+        calls_in(borrower, streaming(borrower, 1, one))
         counts = [
-            calls_in(borrower, streaming(step, homes, written=list(homes), group_size=size))
+            calls_in(
+                borrower, streaming(borrower, step, homes, written=list(homes), group_size=size)
+            )
             for step, (homes, size) in enumerate([(one, 2), (scattered, 2), (scattered, 1)], 2)
         ]
         assert counts[0] == counts[1] < counts[2]
@@ -68,7 +64,7 @@ def test_a_step_neither_waits_for_the_device_nor_maps_or_allocates():
         patch.setattr(borrower.streamer.stalls, "begin_step", lambda: None)
         resources, ran = library().standinNumResources(), []
         for step in (1, 2):
-            plan = streaming(step, {OWN: place(lender, 2)}, written=[OWN])
+            plan = streaming(borrower, step, {OWN: lender.place(2)}, written=[OWN])
             borrower.step(plan, lambda *_: ran.append(1))
         assert (ran, library().standinNumResources()) == ([], resources)
 
@@ -80,7 +76,7 @@ def test_a_step_that_streams_refuses_to_be_captured():
         stream = kit.backends[0].compute_stream().handle
         driver.call("cuStreamBeginCapture", stream, driver.api.CUstreamCaptureMode(0))
         with pytest.raises(BackendError, match="cannot be captured"):
-            borrower.step(streaming(1, {OWN: place(lender, 2)}))
+            borrower.step(streaming(borrower, 1, {OWN: lender.place(2)}))
         driver.call("cuStreamEndCapture", stream)
 
 
@@ -89,7 +85,7 @@ def test_everything_is_freed_once_the_tensors_are(plenty_of_host_memory):
         with sides(StandInKit()) as (borrower, lender):
             borrower.borrow_from(lender)
             assert borrower.pin(3, measure=True).num_chunks == 3
-            borrower.step(streaming(1, {OWN: place(lender, 2), OWN + 1: on_host(2)}))
+            borrower.step(streaming(borrower, 1, {OWN: lender.place(2), OWN + 1: on_host(2)}))
 
     gc.collect()
     before = library().standinNumResources()
@@ -102,27 +98,32 @@ def test_a_recall_of_any_size_is_copied_in_batches_that_the_driver_takes():
     with sides(StandInKit()) as (borrower, lender):
         borrower.borrow_from(lender)
         lender.fill(4, mark=1)
-        every_byte = np.arange(PAGE)
-        ends = place(lender, 4) + every_byte, place(borrower, 3) + every_byte
-        borrower.step(Plan(1, moves=(Move(copies=Runs(*ends, np.ones_like(every_byte))),)))
+        parts = np.arange(0, borrower.page_bytes, size := borrower.page_bytes // 2048)
+        ends = lender.place(4) + parts, borrower.place(3) + parts
+        borrower.step(Plan(1, moves=(Move(copies=Runs(*ends, np.full_like(parts, size))),)))
         borrower.finish()
-        assert borrower.read(3).equal(marked(1))
+        borrower.expect_holds(3, mark=1)
 
 
 def test_only_copies_that_cross_a_link_ask_for_the_copy_engines():
     with sides(StandInKit()) as (borrower, lender):
         borrower.borrow_from(lender)
         before = library().standinNumOverlapped()
-        local = moving((place(borrower, 2), place(borrower, 3)))
-        calls_in(borrower, streaming(1, {OWN: place(borrower, 3)}, written=[OWN], moves=local))
+        local = borrower.moving((borrower.place(2), borrower.place(3)))
+        calls_in(
+            borrower, streaming(borrower, 1, {OWN: borrower.place(3)}, written=[OWN], moves=local)
+        )
         assert library().standinNumOverlapped() == before
-        calls_in(borrower, streaming(2, {OWN: place(borrower, 3), OWN + 1: place(lender, 4)}))
+        calls_in(
+            borrower, streaming(borrower, 2, {OWN: borrower.place(3), OWN + 1: lender.place(4)})
+        )
         assert library().standinNumOverlapped() == before + LAYERS
 
 
 def test_a_member_fits_on_a_gpu_that_holds_its_cache_and_nothing_more(broker):
     """Its layers are not a whole number of mapping units, and a probe of a link takes one unit."""
     unit, blocks, page = 2 << 20, 90, 100 << 10
+    assert StandInKit().open(0).granularity == unit
     shape = {"num_layers": 16, "num_blocks": blocks, "block_tokens": 1, "block_shape": [page]}
     stock_bytes = round_up(16 * blocks * page, unit)
     gc.collect()

@@ -55,6 +55,6 @@ class StandInBackend(CudaBackend):
 
         self._kernels.append(callback := ctypes.CFUNCTYPE(None, ctypes.c_void_p)(run))
         with self.current():
-            assert not self._launch(
-                self._compute.address, ctypes.cast(callback, ctypes.c_void_p).value, 0
-            )
+            address = ctypes.cast(callback, ctypes.c_void_p).value
+            status = self._launch(self._compute.address, address, 0)
+        assert not status

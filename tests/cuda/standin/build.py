@@ -37,7 +37,10 @@ NODES = {
     "hgx-h100": ["ok" + " s" * 18] * 8,
     "a100-bridged": mesh(4, {(0, 1): 12, (2, 3): 12}),
     "pcie": ["ok"] * 2,
+    "one": ["ok"],
 }
+# The conformance suite's memory grows with the mapping unit, so this makes it 32 times cheaper.
+SMALL_UNIT = {"STANDIN_UNIT": str(64 << 10)}
 
 
 def build():

@@ -112,6 +112,7 @@ CUresult pop_context(CUcontext* context) {
   ENTER_CONTEXT;
   if (context) *context = context_stack.back();
   context_stack.pop_back();
+  if (context_stack.empty()) leave_queued_work_to_an_heir();
   return CUDA_SUCCESS;
 }
 EXPORT("cuCtxPopCurrent", 4000, pop_context);

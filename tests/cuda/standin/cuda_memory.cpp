@@ -17,7 +17,7 @@
 
 namespace {
 
-constexpr size_t GRANULARITY = 2 << 20;
+const size_t GRANULARITY = getenv("STANDIN_UNIT") ? atol(getenv("STANDIN_UNIT")) : 2 << 20;
 constexpr int GARBAGE = 0xff;  // NaN in every float format
 constexpr int PLACEHOLDER = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE;
 
@@ -251,6 +251,16 @@ CUresult free_on_host(void* address) {
 EXPORT("cuMemFreeHost", 2000, free_on_host);
 
 }  // namespace
+
+bool is_in_one_allocation(Range range) {
+  for (auto* sizes : {&reservations, &pinned}) {
+    auto found = sizes->upper_bound(range.start);
+    if (found == sizes->begin()) continue;
+    --found;
+    if (range.start + range.size <= found->first + found->second) return true;
+  }
+  return false;
+}
 
 bool is_accessible(Range range) {
   // A copy may not run from one pinned allocation into the next.

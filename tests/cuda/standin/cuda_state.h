@@ -9,6 +9,8 @@
 //   STANDIN_NO_VMM    the GPUs lack virtual memory management
 //   STANDIN_BLACKWELL the GPUs have compute capability 10 and not 9, here and in NVML
 //   STANDIN_DRY       memory is not filled, and copies are counted but not checked or made
+//   STANDIN_UNIT      the bytes in which memory is mapped (2 MiB); less makes awkward shapes cheap
+//   STANDIN_RUNS_ON   copies that wait behind standinKeepBusy are made even if their process dies
 #pragma once
 #include <cuda.h>
 
@@ -60,5 +62,7 @@ inline std::map<std::string, std::map<int, void*>> entry_points;
 inline int current_gpu() { return context_stack.back()->gpu; }
 
 bool is_accessible(Range range);        // mapped, and granted to the current context's GPU
+bool is_in_one_allocation(Range range);  // one reservation, or one piece of pinned memory
 bool is_in_queued_work(Range range);
+void leave_queued_work_to_an_heir();
 CUresult check_no_capture_forbids_it();  // for calls that allocate or wait

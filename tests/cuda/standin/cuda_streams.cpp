@@ -2,7 +2,11 @@
 //
 // Queued work runs in any order that the events allow. A stream's pace says which, so that a test
 // can ask for the worst case rather than hope for it. Work runs on the threads that call in.
+#include <signal.h>
+#include <unistd.h>
+
 #include <algorithm>
+#include <atomic>
 #include <chrono>
 #include <cstring>
 #include <deque>
@@ -10,6 +14,7 @@
 #include <memory>
 #include <random>
 #include <set>
+#include <thread>
 
 #include "cuda_state.h"
 
@@ -56,11 +61,21 @@ std::mt19937 dice;
 Pace pace_of_new_streams = LATE;
 thread_local CUstreamCaptureMode capture_mode = CU_STREAM_CAPTURE_MODE_GLOBAL;
 
+using Clock = std::chrono::steady_clock;
+std::atomic<Clock::time_point> busy_until;  // no queued work runs before
+bool is_heir;                               // see leave_queued_work_to_an_heir
+
+bool is_busy() { return Clock::now() < busy_until.load(); }
+
+// A call that waits does this before it takes the lock too, so that other threads can queue work.
+void wait_while_busy() { std::this_thread::sleep_until(busy_until.load()); }
+
 bool is_reached(Point point) { return !point.stream || point.stream->num_done >= point.position; }
 
 bool is_ready(CUstream stream) { return !stream->queue.empty() && is_reached(stream->queue[0].after); }
 
 void run_next(CUstream stream) {
+  wait_while_busy();
   Work work = std::move(stream->queue.front());
   stream->queue.pop_front();
   if (work.run) work.run();
@@ -68,11 +83,12 @@ void run_next(CUstream stream) {
 }
 
 void run_eager_streams() {
-  for (bool progress = true; progress;) {
+  for (bool progress = !is_busy(); progress;) {
     progress = false;
     for (size_t i = 0; i < streams.size(); i++) {
       Pace pace = streams[i]->pace;
-      if (is_ready(streams[i]) && (pace == EARLY || (pace == RANDOM && dice() % 3 == 0))) {
+      // Each goes as far as it can, so that an older stream overtakes a newer one's shorter queue.
+      while (is_ready(streams[i]) && (pace == EARLY || (pace == RANDOM && dice() % 3 == 0))) {
         run_next(streams[i]);
         progress = true;
       }
@@ -125,6 +141,7 @@ CUresult destroy_stream(CUstream stream) {
 EXPORT("cuStreamDestroy", 4000, destroy_stream);
 
 CUresult synchronize_stream(CUstream stream) {
+  wait_while_busy();
   ENTER_CONTEXT;
   TRY(check(stream));
   REQUIRE(!stream->capturing, STREAM_CAPTURE_UNSUPPORTED);
@@ -135,6 +152,7 @@ CUresult synchronize_stream(CUstream stream) {
 EXPORT("cuStreamSynchronize", 2000, synchronize_stream);
 
 CUresult synchronize_context() {
+  wait_while_busy();
   ENTER_CONTEXT;
   for (CUstream stream : std::vector(streams)) {
     if (stream->gpu != current_gpu()) continue;
@@ -183,6 +201,7 @@ CUresult wait(CUstream stream, CUevent event, unsigned flags) {
 EXPORT("cuStreamWaitEvent", 3020, wait);
 
 CUresult synchronize_event(CUevent event) {
+  wait_while_busy();
   ENTER_CONTEXT;
   REQUIRE(events.count(event), INVALID_HANDLE);
   TRY(check_no_capture_forbids_it());
@@ -204,7 +223,7 @@ EXPORT("cuEventElapsedTime", 2000, elapsed);
 
 CUresult launch_host_function(CUstream stream, CUhostFn function, void* data) {
   ENTER_CONTEXT;
-  return enqueue(stream, {[=] { function(data); }});
+  return enqueue(stream, {[=] { if (!is_heir) function(data); }});
 }
 EXPORT("cuLaunchHostFunc", 10000, launch_host_function);
 
@@ -244,6 +263,11 @@ CUresult copy_rows(const CUDA_MEMCPY2D* c, CUstream stream) {
   REQUIRE(!c->srcXInBytes && !c->srcY && !c->dstXInBytes && !c->dstY, NOT_SUPPORTED);
   for (size_t pitch : {c->srcPitch, c->dstPitch}) {
     REQUIRE(pitch >= c->WidthInBytes && pitch <= INT32_MAX, INVALID_VALUE);
+  }
+  // A driver finds the allocation by the first address, and holds all the rows to its bounds.
+  for (auto [start, pitch] : {std::pair{c->srcDevice, c->srcPitch}, {c->dstDevice, c->dstPitch}}) {
+    REQUIRE(dry || is_in_one_allocation({start, (c->Height - 1) * pitch + c->WidthInBytes}),
+            INVALID_VALUE);
   }
   std::vector<Range> ranges;
   for (size_t row = 0; row < c->Height && !dry; row++) {
@@ -331,6 +355,26 @@ bool is_in_queued_work(Range range) {
   return false;
 }
 
+// A forked copy of this process waits for its death, and then makes the copies that were queued.
+// It has the mappings but none of the descriptors, so to everyone else the process is gone.
+void leave_queued_work_to_an_heir() {
+  static const bool runs_on = getenv("STANDIN_RUNS_ON");
+  static pid_t heir;
+  int life[2];
+  if (!runs_on || !is_busy() || pipe(life)) return;
+  if (heir) kill(heir, SIGKILL);
+  if ((heir = fork())) {
+    close(life[0]);
+    return;
+  }
+  is_heir = true;
+  dup2(life[0], 0);
+  closefrom(1);
+  for (char byte; read(0, &byte, 1) > 0;) continue;
+  for (CUstream stream : streams) run_until(stream->end());
+  _exit(0);
+}
+
 CUresult check_no_capture_forbids_it() {
   for (CUstream stream : streams) {
     REQUIRE(!stream->capturing || capture_mode == CU_STREAM_CAPTURE_MODE_RELAXED,
@@ -345,6 +389,9 @@ extern "C" void standinSetPace(CUstream stream, Pace pace, unsigned seed) {
   (stream ? stream->pace : pace_of_new_streams) = pace;
   dice.seed(seed);
 }
+
+// As if a kernel that takes so long were queued ahead of all other work.
+extern "C" void standinKeepBusy(int ms) { busy_until = Clock::now() + std::chrono::milliseconds(ms); }
 
 // Batched copies that asked for the copy engines.
 extern "C" int standinNumOverlapped() { return num_overlapped; }

@@ -4,20 +4,36 @@ import sys
 from importlib.machinery import PathFinder
 
 
+def replace_backend(module):
+    from tests.cuda.standin.backend import StandInBackend
+
+    module.CudaBackend = StandInBackend
+
+
+def replace_kit(module):
+    def open_kit():
+        from tests.cuda.standin.kit import StandInKit
+
+        return StandInKit()
+
+    module.KITS["gpu"] = open_kit
+
+
+CHANGES = {"ema_node.memory": replace_backend, "ema_lab.conformance.kit": replace_kit}
+
+
 class AfterImport:
-    """Waits for `ema_node.memory`, so that processes which need no torch do not load it."""
+    """Waits for each module, so that processes which need no torch do not load it."""
 
     def find_spec(self, name, path, target=None):
-        if name != "ema_node.memory":
+        if name not in CHANGES:
             return None
         spec = PathFinder.find_spec(name, path)
         stock = spec.loader.exec_module
 
         def exec_module(module):
             stock(module)
-            from tests.cuda.standin.backend import StandInBackend
-
-            module.CudaBackend = StandInBackend
+            CHANGES[name](module)
 
         spec.loader.exec_module = exec_module
         return spec
