@@ -15,6 +15,7 @@ from ema_deviceplugin.pairing import Route
 from ema_node.slices.links import nvlink_bytes_per_s
 
 _P2P_READ = 0  # pynvml's name for it is a tuple by mistake
+_P2P_NVLINK = 2
 
 Value = TypeVar("Value")
 
@@ -90,6 +91,7 @@ class _Wiring:
     bus_id: str
     link_bytes_per_s: float
     num_to_switch: int = 0
+    num_to_others: int = 0  # whose far end NVML calls neither a switch nor a CPU
     num_to_bus_id: Counter[str] = field(default_factory=Counter)
 
 
@@ -114,13 +116,28 @@ def _read_all(count: int) -> Topology:
     links, refused = {}, set()
     for first, second in permutations((wiring for wiring in found if not wiring.gpu.mig), 2):
         direct = min(first.num_to_bus_id[second.bus_id], second.num_to_bus_id[first.bus_id])
-        if num_links := direct or min(first.num_to_switch, second.num_to_switch):
+        if num_links := direct or _num_switched(first, second, found):
             pair = first.gpu.uuid, second.gpu.uuid
-            if _can_read(first, second) and _can_read(second, first):
+            if _both_can(_P2P_READ, first, second):
                 links[pair] = NvLink(num_links, not direct, num_links * first.link_bytes_per_s)
             else:
                 refused.add(pair)
     return Topology(tuple(wiring.gpu for wiring in found), links, frozenset(refused), tuple(lost))
+
+
+def _num_switched(first: _Wiring, second: _Wiring, found: list[_Wiring]) -> int:
+    """The links by which two GPUs reach each other through switches.
+
+    A virtual machine may not see its switches, and NVML then cannot say where a link leads. Such
+    links count if NVML says that these two GPUs have peer access over NVLink.
+    """
+    if num_links := min(first.num_to_switch, second.num_to_switch):
+        return num_links
+    num_links = min(
+        own.num_to_switch + own.num_to_others - sum(own.num_to_bus_id[x.bus_id] for x in found)
+        for own in (first, second)
+    )
+    return num_links if num_links > 0 and _both_can(_P2P_NVLINK, first, second) else 0
 
 
 def _read_gpu(index: int) -> _Wiring:
@@ -142,7 +159,10 @@ def _read_gpu(index: int) -> _Wiring:
         remote = _if_supported(pynvml.nvmlDeviceGetNvLinkRemoteDeviceType, handle, link)
         if remote == pynvml.NVML_NVLINK_DEVICE_TYPE_SWITCH:
             wiring.num_to_switch += 1
-        elif pci := _if_supported(pynvml.nvmlDeviceGetNvLinkRemotePciInfo, handle, link):
+            continue
+        if remote != pynvml.NVML_NVLINK_DEVICE_TYPE_IBMNPU:
+            wiring.num_to_others += 1
+        if pci := _if_supported(pynvml.nvmlDeviceGetNvLinkRemotePciInfo, handle, link):
             wiring.num_to_bus_id[_bus_id(pci)] += 1
     return wiring
 
@@ -151,12 +171,15 @@ def _bus_id(pci: Any) -> str:
     return f"{pci.domain:x}:{pci.bus:x}:{pci.device:x}"
 
 
-def _can_read(reader: _Wiring, owner: _Wiring) -> bool:
+def _both_can(capability: int, first: _Wiring, second: _Wiring) -> bool:
     try:
-        status = pynvml.nvmlDeviceGetP2PStatus(reader.handle, owner.handle, _P2P_READ)
+        return all(
+            pynvml.nvmlDeviceGetP2PStatus(own.handle, other.handle, capability)
+            == pynvml.NVML_P2P_STATUS_OK
+            for own, other in ((first, second), (second, first))
+        )
     except pynvml.NVMLError:
         return False
-    return bool(status == pynvml.NVML_P2P_STATUS_OK)
 
 
 def _if_supported(query: Callable[..., Value], *arguments: Any) -> Value | None:

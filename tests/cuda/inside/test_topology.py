@@ -52,6 +52,16 @@ def test_pairs_and_budgets(read, name, expected):
     assert budgets(read(NODES[name])) == expected
 
 
+@pytest.mark.parametrize("end", ["v", "u"])
+def test_switches_that_a_virtual_machine_cannot_see_still_join_its_gpus(read, end):
+    node = [line.replace("s", end) for line in NODES["hgx-h100"]]
+    assert budgets(read(node)) == budgets(read(NODES["hgx-h100"]))
+
+
+def test_links_to_hidden_gpus_do_not_join_those_that_are_seen(read):
+    assert budgets(read(["ok h h", "ok h h 2", "ok h h 1", "ok"])) == {(1, 2): (25, False)}
+
+
 @pytest.mark.parametrize(
     ("state", "reason"),
     [("mig", "MIG mode"), ("lost", "is lost"), ("nop2p", "no peer access")],

@@ -3,7 +3,9 @@
 // Each nvmlInit reads the node from the file that STANDIN_NODE names, one GPU a line:
 //     STATE LINK...
 // STATE is ok, mig, lost, sick or nop2p. Each LINK is the index of the GPU at its other end, s for
-// a switch, or - for a link that is down.
+// a switch, or - for a link that is down. Three more lead where NVML cannot see, as in a virtual
+// machine: v and u to a switch, with a meaningless address and with none, and h to a hidden GPU.
+#include <algorithm>
 #include <cstdint>
 #include <cstdio>
 #include <cstdlib>
@@ -40,6 +42,10 @@ void describe_pci(unsigned bus, PciInfo* pci) {
 }
 
 unsigned bus_of(unsigned index) { return 0x10 + 7 * index; }
+
+bool has_link(const Gpu& gpu, const std::string& end) { return std::ranges::count(gpu.links, end); }
+
+bool is_switched(const Gpu& gpu) { return has_link(gpu, "s") || has_link(gpu, "v") || has_link(gpu, "u"); }
 
 }  // namespace
 
@@ -139,14 +145,15 @@ int nvmlDeviceGetNvLinkState(uintptr_t handle, unsigned link, unsigned* active) 
 
 int nvmlDeviceGetNvLinkRemoteDeviceType(uintptr_t handle, unsigned link, unsigned* type) {
   LINK(handle, link);
-  *type = remote == "s" ? 2 : remote == "-" ? 0xff : 0;
+  if (remote == "u") return NOT_SUPPORTED;
+  *type = remote == "s" ? 2 : remote == "-" || remote == "v" ? 0xff : 0;
   return OK;
 }
 
 int nvmlDeviceGetNvLinkRemotePciInfo_v2(uintptr_t handle, unsigned link, PciInfo* pci) {
   LINK(handle, link);
-  if (remote == "-") return NOT_SUPPORTED;
-  describe_pci(remote == "s" ? 0xf0 + link % 6 : bus_of(stoi(remote)), pci);
+  if (remote == "-" || remote == "u") return NOT_SUPPORTED;
+  describe_pci(remote == "s" ? 0xf0 + link % 6 : isdigit(remote[0]) ? bus_of(stoi(remote)) : 0xff, pci);
   return OK;
 }
 
@@ -154,6 +161,8 @@ int nvmlDeviceGetP2PStatus(uintptr_t handle, uintptr_t other, unsigned capabilit
   GPU(handle);
   if (!other || other > gpus.size() || capability > 4) return INVALID_ARGUMENT;
   *status = gpu.state == "ok" && gpus[other - 1].state == "ok" ? 0 : 5;
+  bool is_linked = has_link(gpu, std::to_string(other - 1)) || (is_switched(gpu) && is_switched(gpus[other - 1]));
+  if (capability == 2 && !is_linked) *status = 5;  // reads work over PCIe too, but this is NVLink
   return OK;
 }
 
