@@ -2,20 +2,18 @@
 
 import array
 import errno
-import os
 import socket
 import struct
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
-from ema_node.ipc import wire
+from ema_node.ipc import descriptors, wire
 from ema_node.ipc.protocol import Status
 from ema_node.slices.messages import Offer, ProtocolError, Recall
 
 MAX_FDS = 253  # what Linux lets one message carry
 OUT_OF_DESCRIPTORS = "this process ran out of file descriptors; raise `ulimit -n`"
-_FD_BYTES = array.array("i").itemsize
 # Each of these says all that an earlier one of its kind did, so only the latest need wait.
 _SUPERSEDING = (Offer, Recall, Status)
 # What honest ends say is bounded far below this. It stops a peer that asks and never reads.
@@ -35,21 +33,29 @@ class OutOfDescriptors(ProtocolError):
 
 
 def new_socket() -> socket.socket:
-    return socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+    with descriptors.no_fork:
+        sock = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+        descriptors.note(sock.fileno())
+    return sock
 
 
 def socket_pair() -> tuple[socket.socket, socket.socket]:
-    return socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+    with descriptors.no_fork:
+        pair = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+        for sock in pair:
+            descriptors.note(sock.fileno())
+    return pair
 
 
 def close_all(fds: list[int]) -> None:
     while fds:
-        os.close(fds.pop())
+        descriptors.close(fds.pop())
 
 
 class Channel:
     def __init__(self, sock: socket.socket, timeout_s: float | None = None) -> None:
         sock.settimeout(timeout_s)
+        descriptors.note(sock.fileno())
         self._socket = sock
         self._backlog: deque[tuple[type, bytes]] = deque()
         self._backlog_bytes = 0
@@ -105,14 +111,10 @@ class Channel:
 
     def receive(self) -> tuple[object, list[int]]:
         """The next message, and descriptors that the caller must close."""
-        space = socket.CMSG_SPACE(MAX_FDS * _FD_BYTES)
         try:
-            data, rights, flags, _ = self._socket.recvmsg(
-                wire.MAX_MESSAGE_BYTES, space, socket.MSG_CMSG_CLOEXEC
-            )
+            data, fds, flags = self._next_message()
         except OSError as error:
             raise Closed(str(error)) from error
-        fds = [fd for *_, packed in rights for fd in array.array("i", packed)]
         try:
             if not data:
                 raise Closed("connection closed")
@@ -133,6 +135,14 @@ class Channel:
     def close(self) -> None:
         self.cut()
         self._socket.close()
+
+    def _next_message(self) -> tuple[bytes, list[int], int]:
+        """A fork waits while a message is taken, so the wait for one is a separate peek."""
+        if self._socket.gettimeout() is None:  # with a timeout, Python would wait in any call
+            with suppress(BlockingIOError):
+                return descriptors.receive(self._socket, wire.MAX_MESSAGE_BYTES, MAX_FDS)
+        self._socket.recv(1, socket.MSG_PEEK)
+        return descriptors.receive(self._socket, wire.MAX_MESSAGE_BYTES, MAX_FDS)
 
     def _transmit(self, data: bytes, flags: int, fds: Sequence[int] = ()) -> bool:
         """False if there is no room for now. If the other end is gone, `receive` will say so."""

@@ -3,8 +3,10 @@
 import selectors
 import threading
 import time
+import weakref
 from collections.abc import Callable
 
+from ema_node.ipc import descriptors
 from ema_node.ipc.channel import Channel
 from ema_node.slices.member import TICK_S
 
@@ -14,7 +16,11 @@ _MOST_ROUNDS_BEFORE_TICK = 512  # more messages than a socket holds, yet a flood
 class Loop:
     def __init__(self) -> None:
         self.lock = threading.RLock()
-        self._selector = selectors.DefaultSelector()
+        with descriptors.no_fork:
+            self._selector = selectors.EpollSelector()
+            fd = descriptors.note(self._selector.fileno())
+        # All epolls have the same inode, so a program's own could be taken for this one.
+        self._forget_selector = weakref.finalize(self._selector, descriptors.forget, fd)
         self._stopping = False
 
     def watch(self, fd: int, on_readable: Callable[[], None]) -> None:
@@ -59,7 +65,9 @@ class Loop:
         self._stopping = True
 
     def close(self) -> None:
-        self._selector.close()
+        with descriptors.no_fork:
+            self._forget_selector()
+            self._selector.close()
 
     def _serve_ready(self, timeout_s: float, after_events: Callable[[], None]) -> bool:
         if ready := self._selector.select(timeout_s):

@@ -10,6 +10,7 @@ import socket
 import stat
 from collections.abc import Generator, Sequence
 
+from ema_node.ipc import descriptors
 from ema_node.ipc.channel import OutOfDescriptors, close_all, socket_pair
 from ema_node.slices.messages import ProtocolError
 
@@ -39,13 +40,9 @@ def unwrap(parcel: int, count: int) -> Generator[int, None, None]:
         raise ProtocolError("its descriptors did not come in a parcel")
     fds: list[int] = []
     try:
-        with socket.socket(fileno=os.dup(parcel)) as inside:
-            flags = socket.MSG_DONTWAIT | socket.MSG_CMSG_CLOEXEC
+        with socket.socket(fileno=descriptors.duplicate(parcel)) as inside:
             while count > 0:
-                _, rights, outcome, _ = inside.recvmsg(
-                    1, socket.CMSG_SPACE(4 * _FDS_AT_ONCE), flags
-                )
-                fds += [fd for *_, packed in rights for fd in memoryview(packed).cast("i")]
+                _, fds, outcome = descriptors.receive(inside, 1, _FDS_AT_ONCE)
                 if outcome & socket.MSG_CTRUNC:
                     raise OutOfDescriptors(None)
                 if not 0 < len(fds) <= count:

@@ -18,6 +18,10 @@ class BackendError(Exception):
     """The memory or its driver cannot do what was asked. The message names the cause."""
 
 
+class Shortage(BackendError):
+    """Memory or descriptors have run out for now, so the same call may succeed later."""
+
+
 class Event(Protocol):
     """A point in a stream. Recording it again does not affect waits already queued."""
 
@@ -76,7 +80,7 @@ class Backend(Protocol):
         """
 
     def synchronize(self) -> None:
-        """Wait for all work that is queued on the device."""
+        """Wait for all work that is queued on the device. It breaks any graph capture."""
 
     def create(self, num_bytes: int) -> int:
         """A handle to new memory, whose contents are arbitrary."""

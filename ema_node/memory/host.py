@@ -1,6 +1,7 @@
 """Host memory shared between processes through memfd, for machines with no GPU."""
 
 import ctypes
+import errno
 import fcntl
 import mmap
 import os
@@ -10,7 +11,8 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 import torch
 
 from ema_node.blocks.places import Ints
-from ema_node.memory.backend import BackendError, ComputeStream, Copies, CopyStream, Event
+from ema_node.ipc import descriptors
+from ema_node.memory.backend import BackendError, ComputeStream, Copies, CopyStream, Event, Shortage
 from ema_node.memory.host_streams import HostCopies, HostCopyStream, HostEvent, ThreadStream
 from ema_node.slices.links import Link
 
@@ -19,6 +21,9 @@ _PROT_NONE = 0
 _MAP_FIXED = 0x10
 _MAP_FAILED = ctypes.c_void_p(-1).value
 _PLACEHOLDER = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS
+SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
+
+_ranges: dict[int, int] = {}  # the size of each reserved or pinned range, by its address
 
 _libc = ctypes.CDLL(None, use_errno=True)
 _libc.mmap.restype = ctypes.c_void_p
@@ -45,8 +50,8 @@ class HostBackend:
         """No work outlives the step that queued it."""
 
     def create(self, num_bytes: int) -> int:
-        with _explained("allocate shared host memory"):
-            fd = os.memfd_create("ema-kv", os.MFD_CLOEXEC | os.MFD_ALLOW_SEALING)
+        with _explained("allocate shared host memory"), descriptors.no_fork:
+            fd = descriptors.note(os.memfd_create("ema-kv", os.MFD_CLOEXEC | os.MFD_ALLOW_SEALING))
             os.ftruncate(fd, num_bytes)
             # If a peer could shrink the file, it could kill every process that maps it.
             fcntl.fcntl(fd, fcntl.F_ADD_SEALS, fcntl.F_SEAL_SHRINK | fcntl.F_SEAL_SEAL)
@@ -54,23 +59,23 @@ class HostBackend:
 
     def export(self, handle: int) -> int:
         with _explained("export host memory"):
-            return os.dup(handle)
+            return descriptors.duplicate(handle)
 
     def import_fd(self, fd: int, num_bytes: int) -> int:
         with _explained("import the peer's memory"):
             sealed = fcntl.fcntl(fd, fcntl.F_GET_SEALS) & fcntl.F_SEAL_SHRINK
             if not sealed or os.fstat(fd).st_size != num_bytes:
                 raise BackendError("the peer's memory is not of the size that it announced")
-            return os.dup(fd)
+            return descriptors.duplicate(fd)
 
     def release(self, handle: int) -> None:
         os.close(handle)
 
     def reserve(self, num_bytes: int) -> int:
-        return _mmap(0, num_bytes, _PROT_NONE, _PLACEHOLDER)
+        return _add_range(num_bytes, _PROT_NONE, _PLACEHOLDER)
 
     def unreserve(self, address: int, num_bytes: int) -> None:
-        _libc.munmap(address, num_bytes)
+        _remove_range(address, num_bytes)
 
     def map(self, address: int, num_bytes: int, handle: int) -> None:
         flags = mmap.MAP_SHARED | _MAP_FIXED
@@ -85,10 +90,10 @@ class HostBackend:
     def pin(self, num_bytes: int) -> int:
         """It is touched now, so that the limits that it was checked against count it."""
         flags = _PLACEHOLDER | mmap.MAP_POPULATE
-        return _mmap(0, num_bytes, mmap.PROT_READ | mmap.PROT_WRITE, flags)
+        return _add_range(num_bytes, mmap.PROT_READ | mmap.PROT_WRITE, flags)
 
     def unpin(self, address: int, num_bytes: int) -> None:
-        _libc.munmap(address, num_bytes)
+        _remove_range(address, num_bytes)
 
     def tensor(self, address: int, num_bytes: int, owner: object) -> torch.Tensor:
         buffer = (ctypes.c_char * num_bytes).from_address(address)
@@ -111,8 +116,39 @@ class HostBackend:
 def _mmap(address: int, num_bytes: int, protection: int, flags: int, fd: int = -1) -> int:
     mapped: int = _libc.mmap(address, num_bytes, protection, flags, fd, 0)
     if mapped == _MAP_FAILED:
-        raise BackendError(f"cannot map {num_bytes} bytes: {os.strerror(ctypes.get_errno())}")
+        raise _error(f"map {num_bytes} bytes", ctypes.get_errno())
     return mapped
+
+
+def _add_range(num_bytes: int, protection: int, flags: int) -> int:
+    address = _mmap(0, num_bytes, protection, flags)
+    _ranges[address] = num_bytes
+    return address
+
+
+def _remove_range(address: int, num_bytes: int) -> None:
+    with descriptors.no_fork:
+        _ranges.pop(address, None)
+        _libc.munmap(address, num_bytes)
+
+
+def _let_go_in_child() -> None:
+    """A forked child keeps the addresses, with no memory behind them.
+
+    MADV_DONTFORK would leave holes. The child's own allocations would fill those, and a tensor
+    that it had inherited would then silently read and write them.
+    """
+    for address, num_bytes in _ranges.items():
+        _libc.mmap(address, num_bytes, _PROT_NONE, _PLACEHOLDER | _MAP_FIXED, -1, 0)
+    _ranges.clear()
+
+
+os.register_at_fork(after_in_child=_let_go_in_child)
+
+
+def _error(action: str, code: int | None) -> BackendError:
+    kind = Shortage if code in SHORTAGES else BackendError
+    return kind(f"cannot {action}: {os.strerror(code or 0)}")
 
 
 @contextmanager
@@ -120,4 +156,4 @@ def _explained(action: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise BackendError(f"cannot {action}: {error.strerror}") from error
+        raise _error(action, error.errno) from error

@@ -1,10 +1,15 @@
 """A reserved range of addresses that owns whatever is mapped in it."""
 
+import os
+import threading
 import weakref
 from collections.abc import Callable
+from contextlib import closing, suppress
 from functools import partial
 
-from ema_node.memory.backend import Backend
+from ema_node.memory.backend import Backend, BackendError, ComputeStream, Shortage
+
+_CAPTURE_POLL_S = 0.05
 
 
 class Region:
@@ -16,7 +21,8 @@ class Region:
         self.num_bytes = num_bytes
         self.address = backend.reserve(num_bytes)
         self._free = partial(_free, backend, self.address, num_bytes, self._mapped)
-        self._finalizer = weakref.finalize(self, _free_when_idle, backend, self._free)
+        when_idle = partial(_free_when_idle, backend, os.getpid(), [backend.compute_stream()])
+        self._finalizer = weakref.finalize(self, when_idle, self._free)
         self._finalizer.atexit = False  # other threads may use it until the process is gone
 
     def close(self) -> None:
@@ -51,13 +57,44 @@ class Region:
 
 
 def _free(backend: Backend, address: int, num_bytes: int, mapped: list[tuple[int, int]]) -> None:
+    """A process that has run out of mappings cannot unmap a piece, but can give up the range.
+
+    A back end that cannot give up a range with something still mapped in it raises then.
+    """
     for mapping in mapped:
-        backend.unmap(*mapping)
+        with suppress(Shortage):
+            backend.unmap(*mapping)
     backend.unreserve(address, num_bytes)
 
 
-def _free_when_idle(backend: Backend, free: Callable[[], None]) -> None:
-    """A tensor may be collected on any thread, while kernels that use it are still queued."""
+def _free_when_idle(
+    backend: Backend, pid: int, streams: list[ComputeStream], free: Callable[[], None]
+) -> None:
+    """A tensor may be collected on any thread, while kernels that use it are still queued.
+
+    This waits for the stream that the region was made on and for the collecting thread's. A wait
+    for the whole device would break any graph capture, and so would one for a capturing stream.
+    """
+    if os.getpid() != pid:  # a forked child has no memory there, and cannot call the driver
+        return
+    streams = [*streams, backend.compute_stream()]
     with backend.current(background=True):
-        backend.synchronize()
+        if any(map(_is_capturing, streams)):
+            again = partial(_free_when_idle, backend, pid, streams[:2], free)
+            timer = threading.Timer(_CAPTURE_POLL_S, again)
+            timer.daemon = True
+            timer.start()
+            return
+        with closing(backend.event()) as reached:
+            for stream in streams:
+                stream.record(reached)
+                reached.synchronize()
         free()
+
+
+def _is_capturing(stream: ComputeStream) -> bool:
+    try:
+        stream.require_live()
+    except BackendError:
+        return True
+    return False

@@ -5,7 +5,7 @@ grants, takes back and returns memory. The engine's thread joins in through `tur
 """
 
 import logging
-import threading
+import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +15,7 @@ from ema_node.blocks.residents import new_pool
 from ema_node.ipc.channel import Channel
 from ema_node.ipc.loop import Loop
 from ema_node.ipc.protocol import Introduce, Stalled, Status, Welcome
+from ema_node.ipc.threads import OwnThread
 from ema_node.peers.broker_client import BrokerClient, read_welcome
 from ema_node.peers.memory_sides import MemorySides
 from ema_node.peers.pairs import Pairs
@@ -58,7 +59,8 @@ class Agent:
             on_orders_lost=lambda rank: self._fail(f"{self._side(rank)} has stopped"),
             on_mapping_lost=lambda: self.stop_borrowing("it can no longer map its peers' memory"),
         )
-        self._thread = threading.Thread(target=self._run, name="ema-agent", daemon=True)
+        self._thread = OwnThread("ema-agent", self._run)
+        self._pid = os.getpid()
 
     def start(self) -> None:
         geometry, member = self._memory.geometry, self.member
@@ -110,6 +112,8 @@ class Agent:
 
     def close(self) -> None:
         """Leave the slice. Lenders get their memory back once the memory sides close too."""
+        if os.getpid() != self._pid:  # a forked child has nothing to leave
+            return
         self._loop.stop()
         if self._thread.is_alive():
             self._thread.join()
@@ -197,5 +201,4 @@ def announce_unshared(settings: Settings, reason: str) -> None:
     logger.warning("serving unshared: %s", status.reason)
     loop = Loop()
     client = BrokerClient(loop, settings, [None], lambda: status, lambda *_: None)
-    arguments = (client.tick, lambda: None)
-    threading.Thread(target=loop.run, args=arguments, name="ema-agent", daemon=True).start()
+    OwnThread("ema-agent", lambda: loop.run(client.tick, lambda: None)).start()

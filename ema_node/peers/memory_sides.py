@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, cast
 
-from ema_node.ipc import parcels
+from ema_node.ipc import descriptors, parcels
 from ema_node.ipc.channel import Channel, Closed, close_all
 from ema_node.ipc.loop import Loop
 from ema_node.ipc.protocol import Attach, Ready
@@ -136,7 +136,8 @@ def _meet(orders: Channel, held: ExitStack) -> _Rank:
         held.callback(mapping.close)
         held.callback(close_all, piece_fds)
         if ready.export:
-            piece_fds.extend(map(os.dup, parcels.unwrap(fds[0], len(ready.export.piece_bytes))))
+            pieces = parcels.unwrap(fds[0], len(ready.export.piece_bytes))
+            piece_fds.extend(map(descriptors.duplicate, pieces))
     finally:
         close_all(fds)
     return _Rank(ready, orders, mapping, piece_fds)

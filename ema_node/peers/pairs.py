@@ -10,6 +10,7 @@ from itertools import cycle
 
 from ema_node.blocks.packing import Packing, pack
 from ema_node.blocks.places import MAX_OFFSET, MAX_PEER
+from ema_node.ipc import descriptors
 from ema_node.ipc.channel import Channel, Closed, close_all
 from ema_node.ipc.loop import Loop
 from ema_node.ipc.protocol import (
@@ -71,7 +72,7 @@ class Pairs:
         enclosed: list[int] = []
         try:
             if export:
-                pair.tether, their_end = os.pipe()
+                pair.tether, their_end = descriptors.pipe()
                 self._loop.watch(pair.tether, partial(self._read_tether, pair, pair.tether))
                 enclosed.append(their_end)
                 for ranks in peer.pairing.pairs:

@@ -1,10 +1,10 @@
 """A memory side's slow work runs on threads of its own, each of which serves one socket."""
 
 import logging
-import threading
 from abc import ABC, abstractmethod
 
 from ema_node.ipc.channel import Channel, Closed
+from ema_node.ipc.threads import OwnThread
 from ema_node.memory.backend import Backend
 from ema_node.streaming.progress import Stopped
 
@@ -15,7 +15,7 @@ class Service(ABC):
     def __init__(self, name: str, backend: Backend, channel: Channel) -> None:
         self._backend = backend
         self._channel = channel
-        self._thread = threading.Thread(target=self._run, name=name, daemon=True)
+        self._thread = OwnThread(name, self._run)
         self._thread.start()
 
     def stop(self) -> None:

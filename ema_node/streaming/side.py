@@ -1,5 +1,6 @@
 """Puts a memory side together. There is one for each rank, in the process that runs its model."""
 
+import os
 from collections.abc import Callable
 
 from ema_node.ipc import parcels
@@ -44,6 +45,7 @@ def allocate_cache(
 class MemorySide:
     def __init__(self, backend: Backend, memory: CacheMemory, orders: Channel) -> None:
         self._backend = backend
+        self._pid = os.getpid()
         ours, theirs = socket_pair()
         with backend.current():
             self._addresses = addresses = Addresses(backend, memory)
@@ -63,6 +65,8 @@ class MemorySide:
 
         Call it with no step under way on the host. It waits for those on the device.
         """
+        if os.getpid() != self._pid:  # a forked child has let go already
+            return
         with self._backend.current():
             self.streamer.progress.stop()
             self._runner.stop()

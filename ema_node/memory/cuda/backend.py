@@ -15,6 +15,7 @@ from typing import Any
 import torch
 
 from ema_node.blocks.places import Ints
+from ema_node.ipc import descriptors
 from ema_node.memory.backend import BackendError, ComputeStream, Copies, CopyStream, Event
 from ema_node.memory.cuda.driver import load_driver
 from ema_node.memory.cuda.streams import (
@@ -45,6 +46,9 @@ class CudaBackend:
         self._ordinal = ordinal
         self._driver = driver = load_driver()
         self._call, api = driver.call, driver.api
+        # A forked child cannot use CUDA. Yet the driver's files would let it keep the context of a
+        # parent that has died, with its mappings of peers' memory and its queued copies.
+        descriptors.note_devices("/dev/nvidia")
         self._device = self._call("cuDeviceGet", ordinal)
         uuid_bytes = bytes(self._call("cuDeviceGetUuid", self._device).bytes)
         self.device_uuid: str | None = f"GPU-{uuid.UUID(bytes=uuid_bytes)}"
@@ -91,9 +95,10 @@ class CudaBackend:
         return int(self._call("cuMemCreate", num_bytes, self._properties, 0))
 
     def export(self, handle: int) -> int:
-        fd = int(self._call("cuMemExportToShareableHandle", handle, self._by_fd, 0))
-        os.set_inheritable(fd, False)  # a child process would pin the memory
-        return fd
+        with descriptors.no_fork:
+            fd = int(self._call("cuMemExportToShareableHandle", handle, self._by_fd, 0))
+            os.set_inheritable(fd, False)  # a child process would pin the memory
+            return descriptors.note(fd)
 
     def import_fd(self, fd: int, num_bytes: int) -> int:
         return int(self._call("cuMemImportFromShareableHandle", fd, self._by_fd))

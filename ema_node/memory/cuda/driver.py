@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from ema_node.memory.backend import BackendError
+from ema_node.memory.backend import BackendError, Shortage
 
 OLDEST_VERSION = 12000
 _BATCH_VERSION = 12080
@@ -23,6 +23,20 @@ _HINTS = {
     ("cuMemSetAccess", "INVALID_DEVICE"): "the two GPUs have no peer access",
 }
 
+# These can wait for the device, so they are called through ctypes, which releases the GIL.
+# cuda-bindings before 12.9.1 hold it, and a background thread's wait would stop the engine.
+# Each has the version of its signature, and the number of its arguments.
+_WAITS = {
+    "cuCtxSynchronize": (2000, 0),
+    "cuEventSynchronize": (2000, 1),
+    "cuStreamSynchronize": (2000, 1),
+    "cuMemcpyDtoHAsync": (3020, 4),
+    "cuMemHostAlloc": (2020, 3),
+    "cuMemFreeHost": (2000, 1),
+    "cuMemSetAccess": (10020, 4),
+    "cuMemUnmap": (10020, 2),
+}
+
 # Takes the addresses of the target, source and size arrays, their length, and a stream.
 BatchCopy = Callable[[int, int, int, int, int], None]
 
@@ -34,6 +48,7 @@ class Driver:
         except ImportError as error:
             raise BackendError(f"{error}; install cuda-bindings for this torch's CUDA") from None
         self.api: Any = driver
+        self._waits: dict[str, Any] = {}
         try:
             self.call("cuInit", 0)
         except (RuntimeError, OSError):  # how the bindings report a library that did not load
@@ -49,6 +64,7 @@ class Driver:
         self.local_batch_copy = self._load_batch_copy(0)
         # By its first version: newer bindings ask for a later one, which older drivers lack.
         self._elapsed = self._load("cuEventElapsedTime", 2000, 3)
+        self._waits = {name: self._load(name, *signature) for name, signature in _WAITS.items()}
 
     @property
     def release(self) -> str:
@@ -56,6 +72,8 @@ class Driver:
 
     def call(self, name: str, *arguments: Any) -> Any:
         """Return the function's first result, if it has any."""
+        if name in self._waits:
+            return self._wait(name, arguments)
         status, *results = getattr(self.api, name)(*arguments)
         if status:
             raise self.error(name, status)
@@ -65,13 +83,24 @@ class Driver:
         known = {int(result): result.name for result in self.api.CUresult}
         code = known.get(int(status), str(status)).removeprefix("CUDA_ERROR_")
         hint = _HINTS.get((name, code))
-        return BackendError(f"{name} failed with {code}" + (f": {hint}" if hint else ""))
+        kind = Shortage if code == "OUT_OF_MEMORY" else BackendError
+        return kind(f"{name} failed with {code}" + (f": {hint}" if hint else ""))
 
     def elapsed_s(self, start: int, end: int) -> float:
         milliseconds = ctypes.c_float()
         if status := self._elapsed(ctypes.addressof(milliseconds), start, end):
             raise self.error("cuEventElapsedTime", status)
         return milliseconds.value / 1000
+
+    def _wait(self, name: str, arguments: tuple[Any, ...]) -> int | None:
+        """Takes what the bindings take, in which a list holds one structure."""
+        words = [x[0].getPtr() if isinstance(x, list) else int(x) for x in arguments]
+        result = ctypes.c_void_p()
+        if name == "cuMemHostAlloc":  # the only one that has a result
+            words.insert(0, ctypes.addressof(result))
+        if status := self._waits[name](*words):
+            raise self.error(name, status)
+        return result.value
 
     def _load(self, name: str, version: int, num_arguments: int) -> Any:
         """A function whose arguments are all a word long. ctypes converts pointers quickest."""
