@@ -1,30 +1,39 @@
 """`ElasticKVCache`: sharing for any torch engine with a paged KV cache."""
 
+import ctypes
 import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from typing import Any, Self
 
 import torch
 
 from ema_node.blocks.plan import Plan
 from ema_node.ipc.channel import Channel, socket_pair
 from ema_node.memory import open_backend
+from ema_node.memory.backend import BackendError
+from ema_node.peers import arguments
 from ema_node.peers.agent import Agent
 from ema_node.peers.broker_client import fetch_spec
+from ema_node.peers.calls import Calls
 from ema_node.peers.ledger import Ledger
 from ema_node.peers.ledger import Usage as Usage
-from ema_node.peers.settings import NAME_VARIABLE, read_settings
+from ema_node.peers.settings import NAME_VARIABLE, Settings, read_settings
 from ema_node.slices.spec import Role, SliceSpec, parse_choice
+from ema_node.streaming.layers import Layers
 from ema_node.streaming.side import MemorySide, allocate_cache
+from ema_node.streaming.streamer import MissedHook, Streamer
+
+_MOST_BYTES = 1 << 47  # a process has no more addresses
 
 
 class ElasticKVCache(Ledger):
     """A paged KV cache of `num_blocks` that grows into its peers' memory and lends its own.
 
     Each turn of the engine's loop calls `rebalance`, then `reserve` for the sequences that it
-    wants to run, then runs them inside `step`. Use it from one thread.
+    wants to run, then runs them inside `step`. A call that would be unsafe raises an error.
 
     `socket`, `name` and `role` default to what `ema run` sets. With no socket the cache is an
     ordinary one. With `renumber`, `rebalance` may change the numbers in a block table, which lets
@@ -47,23 +56,19 @@ class ElasticKVCache(Ledger):
         renumber: bool = False,
         pause: bool = False,
     ) -> None:
-        if min(num_layers, num_blocks, block_tokens, *block_shape) < 1:
-            raise ValueError(
-                "num_layers, num_blocks, block_tokens and block_shape must be positive"
-            )
-        settings = read_settings(os.environ | ({NAME_VARIABLE: name} if name else {}))
-        settings = replace(
-            settings,
-            socket=os.fspath(socket or settings.socket),
-            role=parse_choice(Role, role or settings.role),
-        )
-        spec = fetch_spec(settings.socket) if settings.socket else SliceSpec()
-        if not settings.socket:
-            settings = replace(
-                settings, role=Role.LEND
-            )  # with no peer, there is nothing to explain
-        backend = open_backend(torch.device(device), settings.host_link_bytes_per_s)
+        num_layers = arguments.positive("num_layers", num_layers)
+        num_blocks = arguments.positive("num_blocks", num_blocks)
+        block_tokens = arguments.positive("block_tokens", block_tokens)
+        block_shape = arguments.shape("block_shape", block_shape)
+        renumber, pause = arguments.flag("renumber", renumber), arguments.flag("pause", pause)
+        if not isinstance(dtype, torch.dtype):
+            raise TypeError(f"dtype must be a torch.dtype, such as torch.bfloat16, not {dtype!r}")
         page_bytes = math.prod(block_shape) * dtype.itemsize
+        if (num_bytes := num_layers * num_blocks * page_bytes) > _MOST_BYTES:
+            raise ValueError(f"the cache would take {num_bytes} bytes, which no device has")
+        device, settings = _read_device(device), _read_settings(socket, name, role)
+        spec = fetch_spec(settings.socket) if settings.socket else SliceSpec()
+        backend = open_backend(device, settings.host_link_bytes_per_s)
         memory = allocate_cache(
             backend,
             spec,
@@ -72,13 +77,13 @@ class ElasticKVCache(Ledger):
             page_bytes=page_bytes,
             own_blocks=num_blocks,
         )
+        self._layers = Layers(memory, dtype, block_shape, device)
         scheduler_end, memory_end = socket_pair()
         self._side = MemorySide(backend, memory, Channel(memory_end))
-        self._layers_by_level = [
-            [layer.view(dtype).view(-1, *block_shape) for layer in memory.blocks(level)]
-            for level in range(len(memory.geometry.windows))
-        ]
-        agent = Agent(settings, spec, Channel(scheduler_end))
+        with ExitStack() as undo:
+            undo.callback(self._side.close)
+            agent = Agent(settings, spec, Channel(scheduler_end))
+            undo.pop_all()
         super().__init__(agent, block_tokens, renumber, pause)
 
     @contextmanager
@@ -90,14 +95,15 @@ class ElasticKVCache(Ledger):
 
         The time spent inside bounds borrowing, so on a GPU wait for the result in here too.
         """
-        with self._planned(tokens) as (plan, level), self._side.streamer.step(plan):
-            yield self._each_layer(level, plan.streams)
-
-    def _each_layer(self, level: int, streams: bool) -> Iterator[torch.Tensor]:
-        for index, layer in enumerate(self._layers_by_level[level]):
-            if streams:
-                self._side.streamer.before_layer(index)
-            yield layer
+        with (
+            self._planned(tokens) as (plan, level),
+            _Copying(self._side.streamer, plan, self._calls) as copying,
+        ):
+            if plan.streams:
+                with self._layers.streamed(level, copying.before_layer) as layers:
+                    yield layers
+            else:
+                yield self._layers.local(level)
 
     def _run_moves(self, plan: Plan) -> None:
         with self._side.streamer.step(plan):
@@ -105,4 +111,61 @@ class ElasticKVCache(Ledger):
 
     def _close_memory(self) -> None:
         self._side.close()
-        self._layers_by_level.clear()
+        self._layers.close()
+
+
+class _Copying:
+    """The streamer's part of a step, kept safe from signals and forks."""
+
+    def __init__(self, streamer: Streamer, plan: Plan, calls: Calls) -> None:
+        self._streamer, self._calls = streamer, calls
+        self._step = streamer.step(plan)
+
+    def __enter__(self) -> Self:
+        self._run(self._step.__enter__)
+        return self
+
+    def before_layer(self, layer: int) -> None:
+        self._run(self._streamer.before_layer, layer)
+
+    def __exit__(self, *error: Any) -> None:
+        if self._calls.is_in_child:
+            # A child has nothing to copy with. Freeing a generator would end the step too, so it
+            # is never freed, even at exit.
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._step))
+        else:
+            self._run(self._step.__exit__, *error)
+
+    def _run(self, work: Callable[..., object], *given: Any) -> None:
+        try:
+            work(*given)
+        except (BackendError, MissedHook):  # the streamer's own, which name their causes
+            raise
+        except BaseException as error:
+            self._calls.note_cut_short("step", error)
+            raise
+
+
+def _read_device(device: torch.device | str) -> torch.device:
+    try:
+        return torch.device(device)
+    except TypeError:
+        raise TypeError(f"device must be a torch.device or its name, not {device!r}") from None
+
+
+def _read_settings(
+    socket: str | os.PathLike[str] | None, name: str | None, role: str | None
+) -> Settings:
+    """What the caller leaves out comes from the environment."""
+    if name and not isinstance(name, str):
+        raise TypeError(f"name must be a string, not {name!r}")
+    if socket and not isinstance(socket, str | bytes | os.PathLike):
+        raise TypeError(f"socket must be the path of the broker's socket, not {socket!r}")
+    settings = read_settings(os.environ | ({NAME_VARIABLE: name} if name else {}))
+    try:
+        chosen = parse_choice(Role, role or settings.role)
+    except ValueError as error:
+        raise ValueError(f"role: {error}") from None
+    path = os.fsdecode(socket or settings.socket)
+    # With no peer, there is no need for a window, nor to explain why it does not borrow.
+    return replace(settings, socket=path, role=chosen if path else Role.LEND)

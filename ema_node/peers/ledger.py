@@ -3,12 +3,16 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 from ema_node.blocks.plan import Plan
+from ema_node.peers import arguments
 from ema_node.peers.agent import Agent
+from ema_node.peers.arguments import Chunk
+from ema_node.peers.calls import Calls
 from ema_node.slices.adapter import Adapter
 from ema_node.slices.member import Member
 
@@ -84,7 +88,7 @@ class Ledger(ABC):
         self._own_blocks = agent.member.pool.geometry.own_blocks
         self._sequences = _Sequences(agent.member, block_tokens, renumber, pause)
         self._adapter = self._sequences.adapter
-        self._stepping = self._closed = False
+        self._calls = Calls(self._leave)
         agent.start()
 
     def __enter__(self) -> Self:
@@ -96,60 +100,42 @@ class Ledger(ABC):
     @property
     def is_reclaiming(self) -> bool:
         """Lent memory is on its way back: if `reserve` fails, wait rather than preempt."""
-        with self._agent.lock:
-            return self._agent.is_reclaiming
+        return self._calls.read("is_reclaiming", self._is_reclaiming)
 
     @property
     def paused(self) -> frozenset[str]:
         """The sequences that wait with KV on the host. A later `rebalance` resumes them."""
-        return self._sequences.paused
+        return self._calls.read("paused", lambda: self._sequences.paused)
 
-    def rebalance(self, waiting_tokens: int = 0) -> list[str]:
+    def rebalance(self, waiting_tokens: float = 0) -> list[str]:
         """Recall, borrow and hand back, given how many tokens are queued for want of memory.
 
         Returns the sequences that were freed to honour a recall, which the engine must compute
-        again. Call it at least once a second while any sequence has blocks.
+        again. Call it between steps, at least once a second while any sequence has blocks.
         """
-        sequences, waiting_blocks = self._sequences, -(-waiting_tokens // self._block_tokens)
-        with self._turn() as member:
-            sequences.rebalance(waiting_blocks)
-            member.pool.take_forgotten()  # no prefixes are cached here
-            plan = self._adapter.plan()
-        self._run_moves(plan)
-        preempted, sequences.preempted = sequences.preempted, []
-        return preempted
+        waiting_blocks = self._blocks_for(arguments.estimate("waiting_tokens", waiting_tokens))
+        rebalance = partial(self._rebalance, waiting_blocks)
+        return self._calls.change("rebalance", rebalance, in_step=False)
 
     def reserve(self, sequence: str, num_tokens: int) -> bool:
         """Grow a sequence to hold `num_tokens`. If it has to wait, change nothing."""
-        needed = -(-num_tokens // self._block_tokens)
+        arguments.check_sequence(sequence)
+        needed = self._blocks_for(arguments.whole("num_tokens", num_tokens))
         if not 0 < needed <= self._own_blocks:
             most = self._own_blocks * self._block_tokens
             raise ValueError(f"a sequence holds 1 to {most} tokens, not {num_tokens}")
-        sequences, tables = self._sequences, self._sequences.tables
-        with self._turn() as member:
-            missing = max(0, needed - len(tables.get(sequence, ())))
-            if missing > member.pool.num_free or sequences.must_wait(sequence):
-                if sequence in tables:
-                    sequences.refused[sequence] = missing
-                self._adapter.note_waiting(time.monotonic())
-                return False
-            sequences.refused.pop(sequence, None)
-            blocks = self._adapter.take(sequence, missing)
-            tables.setdefault(sequence, []).extend(blocks)
-        self._run_pending_moves()
-        return True
+        return self._calls.change("reserve", partial(self._reserve, sequence, needed))
 
     def block_table(self, sequence: str) -> list[int]:
         """Where the sequence's tokens go in each layer's tensor, `block_tokens` to a block."""
-        self._require_not_paused(sequence)
-        return list(self._sequences.tables[sequence])
+        return self._calls.read("block_table", lambda: list(self._running_table(sequence)))
 
     def free(self, sequence: str) -> None:
-        with self._turn():
-            self._sequences.free(sequence)
+        """Release a sequence's blocks. A step that is under way may still use them."""
+        self._calls.change("free", partial(self._free, sequence), partial(self._table, sequence))
 
     def usage(self) -> Usage:
-        status = self._agent.status()
+        status = self._calls.read("usage", self._agent.status)
         return Usage(
             own_bytes=status.own_bytes,
             used_bytes=status.used_bytes,
@@ -162,11 +148,11 @@ class Ledger(ABC):
         )
 
     def close(self) -> None:
-        """Leave the slice. The cache cannot be used afterwards."""
-        if not self._closed:
-            self._closed = True
-            self._agent.close()
-            self._close_memory()
+        """Leave the slice, once the step or the call that is under way has ended.
+
+        Any thread or signal handler may call it. In a forked child it does nothing.
+        """
+        self._calls.close()
 
     @abstractmethod
     def _run_moves(self, plan: Plan) -> None:
@@ -178,37 +164,96 @@ class Ledger(ABC):
     @contextmanager
     def _planned(self, tokens: Mapping[str, range]) -> Iterator[tuple[Plan, int]]:
         """A step's plan, and the level of the window that its tensors need. Run it inside."""
-        for sequence, new in tokens.items():
-            self._require_not_paused(sequence)
-            reserved = len(self._sequences.tables[sequence]) * self._block_tokens
-            if not 0 <= new.start < new.stop <= reserved:
+        calls, step, chunks = self._calls, object(), arguments.chunks(tokens)
+        begin, check = partial(self._begin_step, step, chunks), partial(self._check_step, chunks)
+        finished: tuple[Plan, float] | None = None
+        try:
+            plan, level = calls.change("step", begin, check, in_step=False)
+            started = time.perf_counter()
+            yield plan, level
+            finished = plan, time.perf_counter() - started
+        finally:
+            if calls.step is step and not calls.is_in_child:
+                calls.change("step", partial(self._end_step, finished))
+
+    def _check_step(self, chunks: list[Chunk]) -> None:
+        for sequence, start, stop in chunks:
+            reserved = len(self._running_table(sequence)) * self._block_tokens
+            if not 0 <= start < stop <= reserved:
+                new = range(start, stop)
                 raise ValueError(f"{new} is not within what is reserved for {sequence!r}")
-        chunks = [(sequence, new.start, new.stop) for sequence, new in tokens.items()]
-        with self._turn():
+
+    def _begin_step(self, step: object, chunks: list[Chunk]) -> tuple[Plan, int]:
+        self._calls.step = step
+        with self._agent.turn():
             plan = self._adapter.plan(chunks or None)
             # An engine may index by a whole table, with blocks that the step has not reached yet.
-            in_window = plan.level and any(self._adapter.table(name).blocks for name in tokens)
-        started, self._stepping = time.perf_counter(), True
-        try:
-            yield plan, plan.level if in_window else 0
-            with self._agent.lock:
-                self._adapter.finish(plan, time.perf_counter() - started)
-        finally:
-            self._stepping = False
-            self._run_pending_moves()
+            in_window = plan.level and any(self._adapter.table(x).blocks for x, _, _ in chunks)
+        return plan, plan.level if in_window else 0
 
-    def _require_not_paused(self, sequence: str) -> None:
+    def _end_step(self, finished: tuple[Plan, float] | None) -> None:
+        self._calls.step = None
+        if finished:
+            with self._agent.lock:
+                self._adapter.finish(*finished)
+        self._run_pending_moves()
+
+    def _rebalance(self, waiting_blocks: int) -> list[str]:
+        sequences = self._sequences
+        with self._agent.turn() as member:
+            sequences.rebalance(waiting_blocks)
+            member.pool.take_forgotten()  # no prefixes are cached here
+            plan = self._adapter.plan()
+        self._run_moves(plan)
+        preempted, sequences.preempted = sequences.preempted, []
+        return preempted
+
+    def _reserve(self, sequence: str, needed: int) -> bool:
+        sequences, tables = self._sequences, self._sequences.tables
+        with self._agent.turn() as member:
+            missing = max(0, needed - len(tables.get(sequence, ())))
+            if missing > member.pool.num_free or sequences.must_wait(sequence):
+                if sequence in tables:
+                    sequences.refused[sequence] = missing
+                self._adapter.note_waiting(time.monotonic())
+                return False
+            sequences.refused.pop(sequence, None)
+            blocks = self._adapter.take(sequence, missing)
+            tables.setdefault(sequence, []).extend(blocks)
+        self._run_pending_moves()
+        return True
+
+    def _free(self, sequence: str) -> None:
+        with self._agent.turn():
+            self._sequences.free(sequence)
+
+    def _is_reclaiming(self) -> bool:
+        with self._agent.lock:
+            return self._agent.is_reclaiming
+
+    def _leave(self) -> None:
+        self._agent.close()
+        self._close_memory()
+
+    def _blocks_for(self, num_tokens: int) -> int:
+        return -(-num_tokens // self._block_tokens)
+
+    def _table(self, sequence: str) -> list[int]:
+        try:
+            return self._sequences.tables[sequence]
+        except (KeyError, TypeError):
+            arguments.check_sequence(sequence)
+            raise arguments.UnknownSequence(sequence) from None
+
+    def _running_table(self, sequence: str) -> list[int]:
+        table = self._table(sequence)
         if sequence in self._sequences.paused:
             raise ValueError(f"{sequence!r} is paused; leave it out until `reserve` returns True")
-
-    def _turn(self) -> AbstractContextManager[Member]:
-        if self._closed:
-            raise RuntimeError("the cache is closed")
-        return self._agent.turn()
+        return table
 
     def _run_pending_moves(self) -> None:
         """An allocation has opened the window further. The next step may be long in coming."""
-        if self._agent.member.pool.moves.pending and not self._stepping:
-            with self._turn():
+        if self._agent.member.pool.moves.pending and self._calls.step is None:
+            with self._agent.turn():
                 plan = self._adapter.plan()
             self._run_moves(plan)

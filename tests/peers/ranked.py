@@ -87,4 +87,5 @@ class RankedCache(Ledger):
 
     def _close_memory(self):
         for rank in self.ranks:
-            rank.close()
+            if isinstance(rank, Rank):  # one in another process ends with this process
+                rank.close()
