@@ -12,7 +12,7 @@ from ema_node.slices.links import Link
 from ema_node.slices.orders import Pin, Pinned
 from ema_node.slices.quantity import format_bytes
 from ema_node.streaming.addresses import Addresses
-from ema_node.streaming.probe import probe_link
+from ema_node.streaming.probe import Scratch, probe_link
 from ema_node.text import printable
 
 # Of what was spare without it. The engine's own use still grows, and other engines want some too.
@@ -22,7 +22,14 @@ _ALWAYS_LEFT_SHARE = 1 / 10
 
 
 class HostMemory:
-    def __init__(self, backend: Backend, geometry: Geometry, addresses: Addresses) -> None:
+    def __init__(
+        self,
+        backend: Backend,
+        geometry: Geometry,
+        addresses: Addresses,
+        scratch: Scratch | None = None,
+    ) -> None:
+        self._scratch = scratch
         self._backend = backend
         self._addresses = addresses
         row_bytes = geometry.host_chunk_blocks * geometry.page_bytes
@@ -59,7 +66,7 @@ class HostMemory:
         _require_room(num_bytes)
         address = self._backend.pin(num_bytes)
         try:
-            return probe_link(self._backend, address, num_bytes)
+            return probe_link(self._backend, address, num_bytes, self._scratch)
         finally:
             self._backend.unpin(address, num_bytes)
 

@@ -4,7 +4,6 @@ That can take a driver seconds, so it has a thread and a socket apart from the o
 or recall waits for it. Either of the two is also enough to give loans back if the other fails.
 """
 
-import errno
 import os
 import threading
 from collections.abc import Sequence
@@ -21,7 +20,8 @@ from ema_node.blocks.places import OWN, PEER_SHIFT, Ints, Runs
 from ema_node.ipc import parcels
 from ema_node.ipc.channel import Channel, OutOfDescriptors, close_all
 from ema_node.ipc.protocol import Attach, Attached, AttachFailed, Detached, Export
-from ema_node.memory.backend import Backend, BackendError, CopyStream
+from ema_node.memory.backend import Backend, BackendError, CopyStream, Shortage
+from ema_node.memory.host import SHORTAGES
 from ema_node.memory.region import Region
 from ema_node.slices.links import Link
 from ema_node.slices.messages import ProtocolError
@@ -30,12 +30,10 @@ from ema_node.slices.ranks import worst
 from ema_node.streaming.addresses import Addresses
 from ema_node.streaming.host_memory import HostMemory
 from ema_node.streaming.pattern import SlabRows
-from ema_node.streaming.probe import probe_link
+from ema_node.streaming.probe import Scratch, probe_link
 from ema_node.streaming.progress import Progress
 from ema_node.streaming.service import Service
 from ema_node.text import printable
-
-_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 
 
 class PeerMapper(Service):
@@ -54,7 +52,10 @@ class PeerMapper(Service):
         self._addresses = addresses
         self._progress = progress
         self._attached: dict[int, tuple[list[SlabRows], ExitStack]] = {}
-        self._host = HostMemory(backend, geometry, addresses)
+        self._scratch = Scratch(backend)
+        if geometry.window_cuts and not geometry.obstacle:  # or else it never borrows
+            self._scratch.try_to_allocate()
+        self._host = HostMemory(backend, geometry, addresses, self._scratch)
         self.staying_mapped = threading.Lock()  # hold it around `check` and `save`, and their work
         super().__init__("ema-mapper", backend, channel)
 
@@ -75,6 +76,7 @@ class PeerMapper(Service):
         for peer in list(self._attached):
             self._unmap(peer)
         self._host.close()
+        self._scratch.close()
 
     def _serve_next(self) -> None:
         try:
@@ -96,9 +98,7 @@ class PeerMapper(Service):
         try:
             return Attached(attach.peer, self._attach(attach, fds))
         except (BackendError, ProtocolError, OSError) as error:
-            code = getattr(error.__cause__ or error, "errno", None)
-            may_pass = isinstance(error, OutOfDescriptors) or code in _SHORTAGES
-            return AttachFailed(attach.peer, printable(str(error)), may_pass)
+            return AttachFailed(attach.peer, printable(str(error)), _may_pass(error))
         finally:
             close_all(fds)
 
@@ -112,7 +112,9 @@ class PeerMapper(Service):
         with ExitStack() as undo:
             undo.callback(os.close, fds.pop(0))  # the tether goes last, after the unmapping
             regions = [self._map(export, parcel, undo) for parcel in fds]
-            link = worst(probe_link(backend, each.address, each.num_bytes) for each in regions)
+            link = worst(
+                probe_link(backend, each.address, each.num_bytes, self._scratch) for each in regions
+            )
             shared = attach.share.rows(export.slabs)
             # A share is all the rows of several ranks, or else some of the rows of one.
             rows = [_row_starts(export, region)[shared.start : shared.stop] for region in regions]
@@ -140,6 +142,12 @@ class PeerMapper(Service):
         with self.staying_mapped:
             _, undo = self._attached.pop(peer)
         undo.close()
+
+
+def _may_pass(error: Exception) -> bool:
+    if isinstance(error, OSError):
+        return error.errno in SHORTAGES
+    return isinstance(error, Shortage | OutOfDescriptors)
 
 
 def _row_starts(export: Export, region: Region) -> Ints:

@@ -1,12 +1,12 @@
 """Measures a link by timing copies of several sizes."""
 
 import time
-from contextlib import closing
+from contextlib import ExitStack, closing, nullcontext, suppress
 
 import numpy as np
 
 from ema_node.blocks.geometry import round_up
-from ema_node.memory.backend import Backend, Copies, CopyStream
+from ema_node.memory.backend import Backend, Copies, CopyStream, Shortage
 from ema_node.memory.region import Region
 from ema_node.slices.links import Link
 
@@ -18,11 +18,35 @@ _NUM_SIZES = 4
 _MOST_FIXED_SHARE = 0.9  # of the largest copy's time; more can only be noise
 
 
-def probe_link(backend: Backend, source: int, num_bytes: int) -> Link:
+class Scratch:
+    """Where a link's probes land. It is kept, since torch may take every free byte meanwhile."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self._region: Region | None = None
+
+    def try_to_allocate(self) -> None:
+        with suppress(Shortage):  # each probe then tries again
+            self.address()
+
+    def address(self) -> int:
+        if self._region is None:
+            self._region = _scratch(self._backend, self._backend.probe_bytes, _LINK_SCRATCH_BYTES)
+        return self._region.address
+
+    def close(self) -> None:
+        if self._region is not None:
+            self._region.close()
+            self._region = None
+
+
+def probe_link(
+    backend: Backend, source: int, num_bytes: int, scratch: Scratch | None = None
+) -> Link:
     """Time reads of a peer's memory at `source`. Whatever it holds is left as it is."""
     num_bytes = min(num_bytes, backend.probe_bytes)
-    with closing(_scratch(backend, num_bytes, _LINK_SCRATCH_BYTES)) as scratch:
-        return _fit(backend, scratch.address, source, num_bytes, to_peers=True)
+    with nullcontext(scratch) if scratch else closing(Scratch(backend)) as target:
+        return _fit(backend, target.address(), source, num_bytes, to_peers=True)
 
 
 def probe_device(backend: Backend) -> Link:
@@ -35,7 +59,10 @@ def probe_device(backend: Backend) -> Link:
 def _scratch(backend: Backend, num_bytes: int, piece_bytes: int) -> Region:
     piece_bytes = round_up(piece_bytes, backend.granularity)
     region = Region(backend, round_up(num_bytes, piece_bytes))
-    region.fill(piece_bytes)
+    with ExitStack() as undo:
+        undo.callback(region.close)
+        region.fill(piece_bytes)
+        undo.pop_all()
     return region
 
 
