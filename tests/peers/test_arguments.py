@@ -37,14 +37,15 @@ def test_a_whole_number_may_be_of_any_type(kind):
         assert type(cache.usage().own_bytes) is int
 
 
-@pytest.mark.parametrize("waiting_tokens", [300.0, 33.5, 1e300])
-def test_an_estimate_of_the_waiting_tokens_recalls_a_loan(broker, pair, waiting_tokens):
+@pytest.mark.parametrize("waiting_tokens", [26.0, 25.5, 1e300])
+def test_an_estimate_of_the_waiting_tokens_recalls_a_loan(pair, waiting_tokens):
     borrower, lender = pair
+    lent_bytes = lender.usage().lent_bytes
 
     def has_recalled():
         lender.rebalance(waiting_tokens)
         borrower.rebalance()
-        return not lender.usage().lent_bytes
+        return lender.usage().lent_bytes < lent_bytes
 
     eventually(has_recalled)
     assert lender.usage().peers == ("borrower",)

@@ -6,14 +6,13 @@ from contextlib import contextmanager
 import pytest
 import torch
 
+from ema_lab.conformance.sides import sides
 from ema_node import ElasticKVCache
-from ema_node.ipc.protocol import Attached, AttachFailed
 from ema_node.memory.cuda.driver import Driver, load_driver
 from ema_node.memory.region import Region
-from tests.conformance.kit import StandInKit
-from tests.conformance.sides import sides
 from tests.conftest import eventually
 from tests.cuda.standin.backend import Pace, StandInBackend, library
+from tests.cuda.standin.kit import StandInKit
 from tests.peers.caches import try_to_hold
 
 UNIT = 2 << 20
@@ -35,23 +34,17 @@ def room_for(num_bytes):
 
 def test_a_pair_forms_on_a_gpu_that_has_filled_up_since_the_start():
     with sides(StandInKit()) as (borrower, lender), room_for(0):
-        borrower.borrow_from(lender)
-        assert borrower.link.bytes_per_s > 0
+        assert borrower.borrow_from(lender).bytes_per_s > 0
         assert borrower.pin(1, measure=True).link
 
 
 def test_a_shortage_of_gpu_memory_is_worth_another_try():
-    def attach():
-        borrower.start_attaching(lender)
-        return borrower._mapping.receive()[0]
-
     with sides(StandInKit()) as (borrower, lender):
         with borrower._side._backend.current():
             borrower._side._mapper._scratch.close()
-        with room_for(0):
-            failure = attach()
-        assert failure == AttachFailed(1, "cuMemCreate failed with OUT_OF_MEMORY", may_pass=True)
-        assert isinstance(attach(), Attached)
+        with room_for(0), pytest.raises(Exception, match=r"OUT_OF_MEMORY', may_pass=True"):
+            borrower.borrow_from(lender)
+        assert borrower.borrow_from(lender).bytes_per_s > 0
 
 
 def test_a_cache_that_fills_its_gpu_starts_and_borrows_once_there_is_room(broker):
