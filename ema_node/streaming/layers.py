@@ -45,7 +45,7 @@ class _Refusing(torch.Tensor):
         with torch._C.DisableTorchFunctionSubclass():
             return func(*args, **(kwargs or {}))
 
-    def __repr__(self, *, tensor_contents: Any = None) -> Any:
+    def __repr__(self) -> str:  # type: ignore[override]
         return f"<a layer's tensor that cannot be used: {self.reason}>"
 
 
