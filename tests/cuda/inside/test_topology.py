@@ -3,6 +3,7 @@
 from itertools import combinations
 
 import pytest
+import torch
 
 from ema_cli.errors import Failure
 from ema_deviceplugin import gpus as module
@@ -10,7 +11,7 @@ from ema_deviceplugin.gpus import NodeGpus
 from ema_deviceplugin.pairing import Route, pair_gpus
 from ema_deviceplugin.topology import TopologyError, read_topology
 from ema_lab.devices import find_devices
-from tests.cuda.standin.backend import StandInBackend
+from ema_node.memory import open_backend
 from tests.cuda.standin.build import DGX1_LINKS, NODES
 
 
@@ -146,4 +147,4 @@ def test_the_demo_and_the_benchmark_choose_two_visible_gpus_with_a_link(read, mo
 def test_blackwells_links_are_twice_as_fast(read, monkeypatch):
     monkeypatch.setenv("STANDIN_BLACKWELL", "1")
     assert set(budgets(read(NODES["hgx-h100"])).values()) == {(900, True)}
-    assert StandInBackend(0).nominal_link.bytes_per_s == 900e9
+    assert open_backend(torch.device("cuda:0")).nominal_link.bytes_per_s == 900e9
