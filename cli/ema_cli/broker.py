@@ -13,7 +13,7 @@ from typing import IO
 from ema_cli.arguments import add_socket, socket_path
 from ema_cli.errors import BadInput, Failure
 from ema_cli.manifest import read_manifest
-from ema_deviceplugin.broker import Broker, Endpoint, kill_member
+from ema_deviceplugin.broker import Broker, Endpoint, Router, kill_member
 from ema_deviceplugin.gpus import NodeGpus
 
 logger = logging.getLogger(__name__)
@@ -27,10 +27,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    serve(arguments, NodeGpus().route_afresh)
+
+
+def serve(arguments: argparse.Namespace, route: Router) -> None:
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s", datefmt="%H:%M:%S")
     manifest = read_manifest(arguments.file)
     path = socket_path(arguments)
-    broker = Broker(NodeGpus().route_afresh, evict=kill_member)
+    broker = Broker(route, evict=kill_member)
     broker.set_slice(manifest.name, manifest.spec)
 
     hang_ups: list[int] = []

@@ -88,8 +88,17 @@ def test_it_starts_without_the_packages_of_other_commands():
 def test_one_gpu_runs_the_self_check_in_one_engine(check):
     steps = Printing({"seen": "one engine passed it"})
     assert check("fp8", steps, ONE_GPU) == "one engine passed it"
-    assert steps.command[2] == "ema_lab.confirm.engine"
+    assert steps.command[2:4] == ["ema_lab.confirm.one_gpu", "self-check"]
     assert "--vllm-args=--kv-cache-dtype fp8" in steps.command
+
+
+def test_one_gpu_compares_tokens_but_not_speeds(check):
+    steps = Printing({"tokens_identical": True})
+    assert "the same" in check("triton", steps, ONE_GPU)
+    assert steps.command[2:4] == ["ema_lab.confirm.one_gpu", "demo"]
+    assert steps.variables == {"VLLM_BATCH_INVARIANT": "1"}
+    with pytest.raises(NotRun, match="2 visible GPUs"):
+        check("graphs", steps, ONE_GPU)
 
 
 def test_a_check_that_the_machine_cannot_make_is_not_confirmed(check):
@@ -121,9 +130,10 @@ def test_a_model_that_cannot_be_downloaded_leaves_a_row_not_run(tmp_path, monkey
 
 @pytest.mark.long
 @pytest.mark.vllm
-def test_one_real_engine_reports_its_self_check():
-    command = [sys.executable, "-m", "ema_lab.confirm.engine", "--device=cpu"]
-    assert "one engine passed it" in subprocess.check_output(command, text=True)
+@pytest.mark.parametrize(("name", "key"), [("self-check", "seen"), ("demo", "tokens_identical")])
+def test_the_programs_for_one_gpu_run_real_engines(name, key):
+    command = [sys.executable, "-m", "ema_lab.confirm.one_gpu", name, "--device=cpu"]
+    assert Step(subprocess.check_output(command, text=True), None).result()[key]
 
 
 def test_links_are_compared_with_those_of_nvidia_smi(check):

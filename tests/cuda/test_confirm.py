@@ -70,12 +70,19 @@ def test_on_linked_gpus_it_also_shares_through_a_nodes_own_broker(confirm):
 
 
 def test_it_fails_if_it_confirmed_nothing(confirm):
-    result, rows = confirm("--only=topology,ranks,triton,graphs", node="one")
+    result, rows = confirm("--only=topology,ranks,graphs", node="one")
     assert result.returncode == 1
     assert "nothing was confirmed" in result.stderr
-    assert "it needs 2 visible GPUs that NVLink joins" in rows["triton"]
+    assert "it needs 2 visible GPUs that NVLink joins" in rows["graphs"]
     for text in (rows["head"], result.stdout):
         assert "cannot show NVLink's speed" in text
+
+
+def test_it_runs_where_cuda_works_and_nvml_describes_no_gpu(confirm, monkeypatch):
+    monkeypatch.setitem(NODES, "unknown", ["lost"])
+    result, rows = confirm("--only=mapping", node="unknown")
+    assert result.returncode == 0
+    assert "NVML describes none" in rows["head"]
 
 
 UNJOINED = f"""

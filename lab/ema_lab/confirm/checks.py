@@ -12,7 +12,7 @@ from ema_lab.confirm.steps import PYTHON, Failed, NotRun, Step, Steps
 from ema_node.slices.quantity import format_bytes
 
 _EMA = (*PYTHON, "ema_cli")
-_ENGINE = (*PYTHON, "ema_lab.confirm.engine")
+_ONE_GPU = (*PYTHON, "ema_lab.confirm.one_gpu")
 _MOST_MAPPING_S = 30
 _LEAST_COUNTED_SHARE = 0.9  # other processes of the container may free memory meanwhile
 
@@ -98,8 +98,7 @@ class Checks:
     def self_check(self, *flags: str) -> str:
         """The demo fails unless both engines pass their self-check, since only then they borrow."""
         if not self.machine.has_pair:
-            self._require_engines()
-            step = self.steps.run([*_ENGINE, *self._lab_options(flags)], 30)
+            step = self._engines("self-check", 30, flags)
             return str(step.require_success().result()["seen"])
         result = self._engines("demo", 30, flags).require_success().result()
         return f"the engines passed it, and borrowed {format_bytes(result['borrowed_bytes'])}"
@@ -112,7 +111,6 @@ class Checks:
         return "the tokens were the same alone, while borrowing and through a reclaim"
 
     def old_runner(self) -> str:
-        self.machine.linked(2, 2)
         self._require_engines()
         if not self.steps.run([*PROBE, "runners"], minutes=5).result()["has_v1"]:
             raise NotRun("this vLLM has no V1 runner")
@@ -120,6 +118,7 @@ class Checks:
 
     def ratio(self, key: str, least: float) -> str:
         """A ratio of `ema bench` fails only if three quarters of its runs fall short."""
+        self.machine.linked(2, 2)  # on one GPU, the engines' speeds would say nothing
         step = self._engines("bench", 120).require_success()
         spread = step.result()["spreads"][key]
         seen = f"{key} is {spread['median']} (quartiles {spread['q1']} to {spread['q3']})"
@@ -134,14 +133,12 @@ class Checks:
         flags: tuple[str, ...] = (),
         variables: Mapping[str, str] | None = None,
     ) -> Step:
-        variables = self.machine.linked(2, 2) | dict(variables or {})
         self._require_engines()
-        options = ["--json", *self._lab_options(flags)]
-        return self.steps.run([*_EMA, command, *options], minutes, variables)
-
-    def _lab_options(self, flags: tuple[str, ...]) -> list[str]:
-        model = [f"--model={self.model}"] if self.model else []
-        return ["--device", "cuda", f"--vllm-args={shlex.join(flags)}", *model]
+        variables = self.machine.linked(1, 2) | dict(variables or {})
+        program = [*_EMA, command, "--json"] if self.machine.has_pair else [*_ONE_GPU, command]
+        options = ["--device", "cuda", f"--vllm-args={shlex.join(flags)}"]
+        options += [f"--model={self.model}"] if self.model else []
+        return self.steps.run([*program, *options], minutes, variables)
 
     def _require_engines(self) -> None:
         """Raise `NotRun` unless vLLM and the model are here, or the model can be downloaded."""

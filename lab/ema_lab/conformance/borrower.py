@@ -3,7 +3,6 @@
 It then prints the time at which that work will have ended, and waits to be killed.
 """
 
-import signal
 import sys
 import time
 from collections.abc import Iterator
@@ -39,7 +38,7 @@ def main(kit_name: str, socket: str, busy_s: float) -> None:
     forward(engine.cache, {sequence: range(LENGTH)}, write)
     expect(engine.agent.status().written_bytes > written_bytes, "the step wrote nothing back")
     print(busy_until, flush=True)
-    signal.pause()
+    sys.stdin.read()
 
 
 if __name__ == "__main__":
