@@ -120,7 +120,8 @@ class Engine:
         return torch.cat([self._outputs[key].flatten().cpu() for key in sorted(self._outputs)])
 
     def _admit(self) -> None:
-        for name in self.cache.rebalance(ALL_BLOCKS // SEQUENCES * BLOCK * len(self._waiting)):
+        """It asks for one sequence at a time, so that the lenders' blocks come to alternate."""
+        for name in self.cache.rebalance(LENGTH if self._waiting else 0):
             del self._computed[int(name)]
             self._waiting.appendleft(int(name))
             self.num_preempted += 1
