@@ -1,8 +1,8 @@
 """A lender in a process of its own.
 
-Each line of standard input has a number of blocks and a number of seconds. The lender takes so
-many blocks back and holds them for so long. It then answers whether it was shown any of the
-borrower's data, fills them with NaN, and lets them go again.
+Given a number on standard input, it takes so many blocks back, says so, and holds them until the
+next line. It then answers whether it was shown any of the borrower's data, fills the blocks with
+NaN, and lets them go again.
 """
 
 import sys
@@ -16,7 +16,7 @@ from ema_lab.conformance.caches import Cache, forward, lenders_shape, open_cache
 from ema_lab.conformance.kit import KITS, Kit
 
 BLOCKS = 39
-READY, CLEAN, DIRTY = "ready", "clean", "dirty"
+READY, TAKEN, CLEAN, DIRTY = "ready", "taken", "clean", "dirty"
 
 
 def overwrite(
@@ -49,12 +49,12 @@ def main(kit_name: str, socket: str, side: int) -> None:
         kit, [side], **shape, socket=socket, name=f"lender-{side}", role="lend"
     ) as cache:
         print(READY, flush=True)
-        for line in sys.stdin:
-            count, seconds = int(line.split()[0]), float(line.split()[1])
+        for count in map(int, sys.stdin):
             while not cache.reserve("mine", count):
                 cache.rebalance(waiting_tokens=count)
                 time.sleep(0.002)
-            time.sleep(seconds)
+            print(TAKEN, flush=True)
+            sys.stdin.readline()
             is_clean = overwrite(kit, [side], cache, "mine", torch.nan, was=0)
             cache.free("mine")
             cache.rebalance()

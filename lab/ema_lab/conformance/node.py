@@ -47,8 +47,8 @@ class Process:
     def is_alive(self) -> bool:
         return self._process.poll() is None
 
-    def tell(self, *words: object) -> None:
-        self._input.write(f"{' '.join(map(str, words))}\n".encode())
+    def tell(self, line: object) -> None:
+        self._input.write(f"{line}\n".encode())
 
     def answer(self, meanwhile: Callable[[], None] = lambda: None) -> str:
         def has_answered() -> bool:

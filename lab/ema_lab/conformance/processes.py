@@ -1,14 +1,14 @@
 """Real attention over KV that lives in other processes, which reclaim it or die."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from ema_lab.conformance.attention import Engine, expect_all_local_results
 from ema_lab.conformance.kit import Kit
-from ema_lab.conformance.lender import BLOCKS, CLEAN
-from ema_lab.conformance.node import Node
-from ema_lab.conformance.suite import Suite, Unavailable, expect, wait_for
+from ema_lab.conformance.lender import BLOCKS, CLEAN, TAKEN
+from ema_lab.conformance.node import Node, Process
+from ema_lab.conformance.suite import Suite, Unavailable, expect, expect_equal, wait_for
 from ema_node.slices.lender import DEATH_GRACE_S
 
 SHARING, KILLED_BORROWER, KILLED_LENDER = Suite(), Suite(), Suite()
@@ -32,16 +32,30 @@ def _borrowing_from_both(kit: Kit, node: Node) -> Iterator[Engine]:
         yield engine
 
 
+def _reclaim(
+    lenders: list[Process],
+    count: int,
+    hold_s: float = 0,
+    meanwhile: Callable[[], None] = lambda: None,
+) -> bool:
+    """Have all hold so many blocks at once, and return whether none then found a borrower's KV."""
+    for lender in lenders:
+        lender.tell(count)
+    for lender in lenders:
+        expect_equal(lender.answer(meanwhile), TAKEN)
+    time.sleep(hold_s)
+    for lender in lenders:
+        lender.tell("look")
+    return {lender.answer(meanwhile) for lender in lenders} == {CLEAN}
+
+
 @SHARING.add(spec=list(_SPECS))
 def results_equal_all_local_through_a_reclaim(kit: Kit, node: Node, spec: str) -> None:
     node.set_spec(_SPECS[spec])
     lenders = node.lenders(kit)
     with _borrowing_from_both(kit, node) as engine:
-        for lender in lenders:
-            lender.tell(BLOCKS - 4, 0)
-        for lender in lenders:
-            answer = lender.answer(meanwhile=lambda: engine.step(advance=False))
-            expect(answer == CLEAN, "a lender found the borrower's KV in reclaimed memory")
+        is_clean = _reclaim(lenders, BLOCKS - 4, meanwhile=lambda: engine.step(advance=False))
+        expect(is_clean, "a lender found the borrower's KV in reclaimed memory")
         results = engine.finish()
     expect_all_local_results(kit, [0], results)
     expect(engine.num_preempted, "the reclaim took nothing from the borrower")
@@ -55,11 +69,8 @@ def a_killed_borrower_leaves_nothing_in_its_slabs(kit: Kit, node: Node) -> str |
     borrower = node.start("borrower", kit, busy_s)
     left_s = float(borrower.answer()) - time.monotonic()
     borrower.kill()
-    for lender in lenders:
-        lender.tell(BLOCKS, 1.5 * busy_s)
-    answers = [lender.answer() for lender in lenders]
     expect(
-        set(answers) == {CLEAN},
+        _reclaim(lenders, BLOCKS, hold_s=1.5 * busy_s),
         f"a killed borrower's KV was in its lender's memory after the {DEATH_GRACE_S} s of grace",
     )
     if not busy_s:

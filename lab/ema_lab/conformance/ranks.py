@@ -84,8 +84,8 @@ def results_equal_all_local_through_a_reclaim(kit: Kit, placement: str) -> None:
 def results_equal_all_local_when_borrowed_blocks_move_home(kit: Kit, placement: str) -> None:
     """The lender goes, and the sequences that ended first have left room."""
     with _borrowing(kit, placement) as (engine, lender):
-        engine.end(5)
         moved_bytes = engine.agent.status().moved_bytes
+        engine.end(5)
         lender.cache.close()
 
         def is_unmapped() -> bool:
