@@ -1,12 +1,14 @@
 """The two devices on which a lab's engines run: halves of the CPU, or two linked GPUs."""
 
+import argparse
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from ema_cli.gpus import VISIBLE_VARIABLE, linked_pair
 
-_VALUE_BYTES = {"bfloat16": 2, "float32": 4}
+_VALUE_BYTES = {"float": 4, "float32": 4}  # the others have 2
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,13 @@ class Device:
 def quickest_cpu_dtype(cpu_info: Path = Path("/proc/cpuinfo")) -> str:
     """A CPU with no instructions for bfloat16 emulates it, several times slower than float32."""
     return "bfloat16" if "bf16" in cpu_info.read_text() else "float32"
+
+
+def dtype_among(vllm_arguments: Sequence[str]) -> str:
+    """The dtype that these flags give vLLM. With `auto`, it takes the model's own."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--dtype", nargs="?")
+    return parser.parse_known_args(vllm_arguments)[0].dtype or "auto"
 
 
 def find_devices(device: str, cpu_dtype: str = "bfloat16") -> tuple[Device, Device]:
@@ -46,4 +55,4 @@ def _cpu(cores: list[int], dtype: str) -> Device:
     }
     # Compiling would add minutes to each start.
     arguments = ("--dtype", dtype, "--enforce-eager")
-    return Device("cpu", environment, arguments, set(cores), _VALUE_BYTES[dtype])
+    return Device("cpu", environment, arguments, set(cores), _VALUE_BYTES.get(dtype, 2))

@@ -8,8 +8,8 @@ import socket
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -20,19 +20,22 @@ from ema_cli.errors import Failure
 from ema_cli.manifest import Manifest
 from ema_cli.process import Child
 from ema_cli.top import read_members
-from ema_lab.devices import Device, find_devices
+from ema_lab.cores import move_group
+from ema_lab.counters import read_counters
+from ema_lab.devices import Device, dtype_among, find_devices
 from ema_lab.load import SERVED_NAME, new_session
 from ema_lab.model import Model
 from ema_lab.scenario import BLOCK_TOKENS, Scenario, max_tokens_on
 from ema_lab.vllm_name import add_vllm_name
 from ema_node.ipc.protocol import Status
+from ema_node.peers.broker_client import fetch_spec
 from ema_node.peers.settings import SOCKET_VARIABLE
+from ema_node.slices.spec import parse_spec
 
 _EMA = (sys.executable, "-m", "ema_cli")
 _VLLM = (sys.executable, "-m", "vllm.entrypoints.cli.main")
 _START_TIMEOUT_S = 900.0
 _POLL_S = 0.1
-_REPORT_DELAY_S = 0.5  # by when an engine has sent the broker any change in its status
 # On a CPU that is slow at bfloat16, one step of a healthy borrower outlasts the usual timeout.
 _DEFAULT_SPEC = {"reclaim": {"timeout": "5m"}}
 _OFFLINE = {
@@ -84,15 +87,21 @@ class Lab:
     def block_bytes(self) -> int:
         return BLOCK_TOKENS * self.model.token_bytes * self._devices[0].value_bytes // 2
 
+    @property
+    def dtype(self) -> str:
+        return dtype_among(self._devices[0].vllm_arguments)
+
     def start_broker(self) -> None:
         arguments = ["broker", "-f", str(self.folder / "slice.json"), "--socket", str(self.socket)]
         self.broker = self._start("broker", [*_EMA, *arguments], {}, None)
 
     async def change_spec(self, spec: Mapping[str, object]) -> None:
+        """Return once the broker has sent the new spec to every engine."""
+        await self._wait_until_spec_is_served()  # SIGHUP would end a broker that is still starting
         self.spec = spec
         self._write_spec()
         os.kill(self.broker.pid, signal.SIGHUP)
-        await asyncio.sleep(_REPORT_DELAY_S)
+        await self._wait_until_spec_is_served()
 
     def start_engine(
         self,
@@ -130,6 +139,23 @@ class Lab:
         variables = where.environment | dict(environment or {})
         process = self._start(name, command, variables, where.cores)
         return Engine(name, f"http://127.0.0.1:{port}", process)
+
+    @contextmanager
+    def sharing_cores(self, *engines: Engine) -> Iterator[None]:
+        """Where each device is one core, let these engines use both for a while.
+
+        Engines that start on one core would otherwise queue for it while the other is idle.
+        """
+        first, second = (device.cores or set() for device in self._devices)
+        engines = engines if len(first) == len(second) == 1 else ()
+        own_cores = [os.sched_getaffinity(engine.process.pid) for engine in engines]
+        for engine in engines:
+            move_group(engine.process.pid, first | second)
+        try:
+            yield
+        finally:
+            for engine, cores in zip(engines, own_cores, strict=True):
+                move_group(engine.process.pid, cores)
 
     async def run_vllm(self, arguments: Sequence[str], device: int) -> None:
         """Run another of vLLM's commands to its end."""
@@ -204,8 +230,28 @@ class Lab:
         return next((member.status for member in members if member.name == engine.name), Status())
 
     async def settled_status(self, engine: Engine) -> Status:
-        await asyncio.sleep(_REPORT_DELAY_S)
-        return self.status(engine)
+        """The first report that covers all the steps that the engine has made so far.
+
+        An engine reports in its own time, so vLLM's metrics say which report to wait for. If vLLM
+        has no request left, that report also shows an empty cache.
+        """
+        counters = await read_counters(engine.url)
+        status = Status()
+
+        def has_caught_up() -> bool:
+            nonlocal status
+            status = self.status(engine)
+            if status.reason:  # it runs as stock, and counts nothing
+                return True
+            looks_busy = status.used_bytes > 0 and not counters.unfinished_requests
+            return status.own_bytes > 0 and status.steps >= counters.steps and not looks_busy
+
+        await self.wait_for(has_caught_up, f"{engine.name} to report its last step")
+        return status
+
+    async def _wait_until_spec_is_served(self) -> None:
+        spec = parse_spec(_DEFAULT_SPEC | dict(self.spec))
+        await self.wait_for(lambda: fetch_spec(str(self.socket)) == spec, "the broker's new spec")
 
     def _start(
         self, name: str, command: list[str], environment: Mapping[str, str], cores: set[int] | None

@@ -13,6 +13,7 @@ import aiohttp
 
 from ema_cli.errors import Failure
 from ema_lab.clock import Clock
+from ema_lab.counters import read_counters
 
 SERVED_NAME = "model"
 _REQUEST_TIMEOUT_S = 900
@@ -127,10 +128,7 @@ async def run_load(
 
 async def count_preemptions(url: str) -> int:
     """By vLLM's own count, since it started."""
-    async with new_session() as session, session.get(f"{url}/metrics") as response:
-        lines = (await response.text()).splitlines()
-    counts = (line.split()[-1] for line in lines if line.startswith("vllm:num_preemptions_total"))
-    return round(sum(map(float, counts)))
+    return (await read_counters(url)).preemptions
 
 
 async def _parts(response: aiohttp.ClientResponse) -> AsyncIterator[dict[str, Any]]:

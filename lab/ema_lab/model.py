@@ -1,10 +1,13 @@
 """The model that the engines serve: the user's, or a small real one from Hugging Face."""
 
+import json
 import os
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
 
 from ema_cli.errors import BadInput, Failure
 from ema_cli.progress import say
@@ -31,27 +34,31 @@ class Model:
 
 def load_model(source: str | None) -> Model:
     """A folder, or the name of a model that is already in the Hugging Face cache."""
-    if source is not None and not Path(source).exists() and source.startswith((".", "/")):
+    os.environ.setdefault("TQDM_DISABLE", "1")
+    if not source:  # its config is plain, and importing transformers takes seconds
+        folder = demo_model_folder()
+        config = json.loads((folder / "config.json").read_text())
+        return _describe(str(folder), SimpleNamespace(**config))
+    if not Path(source).exists() and source.startswith((".", "/")):
         raise BadInput(f"--model: there is no folder {source}")
     os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
-    os.environ.setdefault("TQDM_DISABLE", "1")
     from transformers import AutoConfig
 
-    source = source or str(demo_model_folder())
     try:
-        config = AutoConfig.from_pretrained(source, local_files_only=True).get_text_config()
-        num_heads = config.num_attention_heads
-        head_size = getattr(config, "head_dim", None) or config.hidden_size // num_heads
-        kv_heads = getattr(config, "num_key_value_heads", None) or num_heads
-        num_layers = config.num_hidden_layers
-        return Model(
-            source, num_layers, 2 * 2 * num_layers * kv_heads * head_size, config.vocab_size
-        )
+        config = AutoConfig.from_pretrained(source, local_files_only=True)
+        return _describe(source, config.get_text_config())
     except (OSError, ValueError, AttributeError, TypeError):
         raise BadInput(
             f"--model: {source} is neither a folder with a transformer's config.json nor a model "
             "in the Hugging Face cache (fetch one with `hf download`)"
         ) from None
+
+
+def _describe(source: str, config: Any) -> Model:
+    num_heads, num_layers = config.num_attention_heads, config.num_hidden_layers
+    head_size = getattr(config, "head_dim", None) or config.hidden_size // num_heads
+    kv_heads = getattr(config, "num_key_value_heads", None) or num_heads
+    return Model(source, num_layers, 2 * 2 * num_layers * kv_heads * head_size, config.vocab_size)
 
 
 def cache_folder() -> Path:

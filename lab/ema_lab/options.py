@@ -8,7 +8,7 @@ from importlib import metadata
 
 from ema_cli.arguments import add_device, checked
 from ema_cli.errors import Failure
-from ema_lab.devices import find_devices
+from ema_lab.devices import dtype_among, find_devices, quickest_cpu_dtype
 from ema_lab.lab import Lab
 from ema_lab.model import load_model
 
@@ -35,8 +35,10 @@ def add_lab_arguments(parser: argparse.ArgumentParser) -> None:
 def open_lab(
     arguments: argparse.Namespace,
     spec: Mapping[str, object] | None = None,
-    cpu_dtype: str = "bfloat16",
+    cpu_dtype: str | None = None,
 ) -> Lab:
+    """On a CPU, the engines take the dtype that it runs fastest, unless one is asked for."""
+    cpu_dtype = dtype_among(["--dtype", cpu_dtype or quickest_cpu_dtype(), *arguments.vllm_args])
     first, second = (
         replace(device, vllm_arguments=(*device.vllm_arguments, *arguments.vllm_args))
         for device in find_devices(arguments.device, cpu_dtype)

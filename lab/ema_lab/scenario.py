@@ -35,6 +35,11 @@ class Scenario:
         """Of a prompt, and of an output."""
         return 64 * _SCALES[self.device]
 
+    @property
+    def requests_per_client(self) -> int:
+        """A CPU without bfloat16 would need over an hour for a GPU's three."""
+        return 1 if self.device == "cpu" else 3
+
     def clients_at(self, load: float) -> int:
         """At a load of 1, each client's mean request just fits an engine's own cache."""
         return round(load * self.own_blocks * BLOCK_TOKENS / (2 * self.mean_tokens))
@@ -55,6 +60,16 @@ class Scenario:
         """Equal requests that come at once, so that they meet the same batches in every run."""
         rng, tokens = random.Random(0), self.mean_tokens
         return [Request(self._prompt(rng, tokens + 1), tokens - 1) for _ in range(count)]
+
+    def growing_burst(self, num_blocks: int) -> list[Request]:
+        """Equal requests that come at once, and grow until together they need this many blocks.
+
+        Outputs are twice as long as prompts, so the work is mostly decoding, which is short of
+        memory where prompts are short of compute. A smaller burst is the start of a larger one.
+        """
+        rng, tokens = random.Random(0), self.mean_tokens // 2
+        count = num_blocks * BLOCK_TOKENS // (3 * tokens)
+        return [Request(self._prompt(rng, tokens + 1), 2 * tokens - 1) for _ in range(count)]
 
     def cached_prompts(self) -> list[Request]:
         """Together they nearly fill a cache."""

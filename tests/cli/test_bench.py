@@ -7,11 +7,15 @@ from aiohttp import test_utils, web
 
 from ema_cli.errors import Failure
 from ema_cli.plotting import write_plot
+from ema_lab.bench.compare import default_rounds
+from ema_lab.bench.countdown import Stage, run_stages
 from ema_lab.bench.figures import in_turn, percentile, spread
 from ema_lab.bench.plot import draw_sweep
 from ema_lab.bench.results import Samples, describe
 from ema_lab.bench.sweep import LOADS, SYSTEMS, Point
 from ema_lab.bench.tenants import read_tenants
+from ema_lab.devices import find_devices
+from ema_lab.lab import Lab
 from ema_lab.load import Request, run_load
 from ema_lab.model import Model
 from ema_lab.scenario import BLOCK_TOKENS, Scenario, max_tokens_on
@@ -107,6 +111,39 @@ def test_the_sweep_runs_from_half_to_four_times_what_stock_holds(device):
         assert len({request.pause_s for request in point.requests}) == 200
 
 
+@pytest.mark.parametrize("device", ["cpu", "cuda"])
+def test_a_growing_burst_ends_at_its_size_and_a_smaller_one_is_its_start(device):
+    scenario = Scenario(device, MODEL)
+    heavy, light = (scenario.growing_burst(scenario.own_blocks // n) for n in (1, 2))
+    lengths = [len(request.prompt) + request.output_tokens for request in heavy]
+    assert sum(lengths) == scenario.own_blocks * BLOCK_TOKENS
+    assert max(lengths) <= max_tokens_on(device)
+    assert light == heavy[: len(heavy) // 2]
+
+
+@pytest.mark.parametrize(("dtype", "rounds"), [("bfloat16", 3), ("float32", 2)])
+def test_a_cpu_without_bfloat16_gets_fewer_rounds(dtype, rounds):
+    assert default_rounds(Lab(MODEL, devices=find_devices("cpu", dtype))) == rounds
+
+
+def test_the_time_left_goes_by_weights_and_then_by_what_each_stage_took(capsys):
+    now_s = [0]
+
+    def stage(name, weight, minutes):
+        async def run():
+            now_s[0] += 60 * minutes
+
+        return Stage("Round", name, weight, run)
+
+    asyncio.run(run_stages(2 * [stage("light", 1, 2), stage("heavy", 3, 10)], lambda: now_s[0]))
+    assert capsys.readouterr().err.splitlines() == [
+        "Round: light",
+        "Round: heavy (about 14 minutes left)",
+        "Round: light (about 12 minutes left)",
+        "Round: heavy (about 10 minutes left)",
+    ]
+
+
 def test_on_a_gpu_the_burst_outlasts_several_ticks_even_at_a_millisecond_a_step():
     assert Scenario("cuda", MODEL).burst()[0].output_tokens * 1e-3 > 4 * TICK_S
 
@@ -145,7 +182,8 @@ def test_one_wrong_run_shows_in_the_result():
     assert "identical to stock: NO" in describe(samples.summary() | {"device": "cpu", "rounds": 3})
 
 
-def test_the_plot_says_where_it_was_measured(tmp_path):
-    figure = draw_sweep(sampled().summary() | {"device": "cpu", "rounds": 3})
-    write_plot(figure, tmp_path / "sweep.svg")
-    assert "Measured on cpu" in (tmp_path / "sweep.svg").read_text()
+def test_the_text_and_the_plot_say_where_they_were_measured(tmp_path):
+    result = sampled().summary() | {"device": "cpu", "dtype": "float32", "rounds": 3}
+    assert "on cpu in float32" in describe(result)
+    write_plot(draw_sweep(result), tmp_path / "sweep.svg")
+    assert "Measured on cpu in float32" in (tmp_path / "sweep.svg").read_text()

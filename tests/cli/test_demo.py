@@ -1,4 +1,4 @@
-"""`ema demo` for real: two vLLM servers that borrow and reclaim, and nothing left afterwards."""
+"""`ema demo` for real: vLLM servers that borrow and reclaim, and nothing left afterwards."""
 
 import json
 import os
@@ -47,17 +47,22 @@ def demo():
         demo.process.terminate()
 
 
-def test_the_demo_borrows_reclaims_and_leaves_no_process(demo):
+@pytest.mark.long
+def test_the_demo_shows_a_gain_reclaims_and_leaves_no_process(demo):
     outcome = json.loads(demo.process.communicate(timeout=600)[0])
     assert demo.process.returncode == 0
     assert outcome["tokens_identical"]
     assert min(outcome["borrowed_bytes"], outcome["reclaimed_bytes"]) > 0
+    stock, ema = outcome["stock"], outcome["ema"]
+    assert ema["running_requests"] > stock["running_requests"]
+    for count in ("preemptions", "recomputed_tokens", "steps"):
+        assert 0 <= ema[count] < stock[count]
     assert demo.commands() == []
 
 
 @pytest.mark.parametrize("signal_number", [signal.SIGINT, signal.SIGKILL])
 def test_an_interrupted_demo_leaves_no_process(demo, signal_number):
-    eventually(lambda: sum(b"serve" in command for command in demo.commands()) >= 2, 300)
+    eventually(lambda: sum(b"serve" in command for command in demo.commands()) >= 3, 300)
     demo.process.send_signal(signal_number)
     assert demo.process.wait(timeout=60) in (130, -signal.SIGKILL)
     assert eventually(lambda: demo.commands() == [])

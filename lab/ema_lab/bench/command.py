@@ -13,7 +13,6 @@ from ema_cli.errors import BadInput, Failure
 from ema_cli.plotting import add_plot, write_plot
 from ema_lab.bench import compare, replay
 from ema_lab.bench.results import describe
-from ema_lab.bench.sweep import REQUESTS_PER_CLIENT
 from ema_lab.bench.tenants import read_tenants
 from ema_lab.options import add_lab_arguments, open_lab
 from ema_lab.scenario import max_tokens_on
@@ -26,12 +25,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--rounds",
         type=whole_number(1, 1000),
-        help=f"runs of each system (default: {compare.ROUNDS}; {replay.ROUNDS} with --trace)",
+        help=f"runs of each system (default: {compare.ROUNDS}, or {compare.FLOAT32_ROUNDS} on a "
+        f"CPU in float32; {replay.ROUNDS} with --trace)",
     )
     parser.add_argument(
         "--requests",
         type=whole_number(1, 100_000),
-        help=f"requests in a run (default: {REQUESTS_PER_CLIENT} for each client; "
+        help="requests in a run (default: for each client, 1 on a CPU and 3 on a GPU; "
         f"{replay.REQUESTS} with --trace, sampled evenly)",
     )
     traces = parser.add_argument_group("replaying traces")
@@ -70,7 +70,7 @@ def run(arguments: argparse.Namespace) -> None:
         text = replay.describe(result)
     else:
         with open_lab(arguments, compare.SPEC) as lab:
-            rounds = arguments.rounds or compare.ROUNDS
+            rounds = arguments.rounds or compare.default_rounds(lab)
             result = asyncio.run(compare.measure(lab, rounds, arguments.requests))
         text = describe(result)
     print(json.dumps(result, indent=2) if arguments.json else text)

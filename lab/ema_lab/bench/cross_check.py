@@ -15,7 +15,7 @@ from ema_cli.progress import say
 from ema_lab.bench.compare import ROUNDS, SPEC
 from ema_lab.bench.figures import in_turn, spread
 from ema_lab.bench.servers import Servers, start_servers
-from ema_lab.bench.sweep import OVERLOADS, REQUESTS_PER_CLIENT, SYSTEMS
+from ema_lab.bench.sweep import OVERLOADS, SYSTEMS
 from ema_lab.lab import Engine, Lab
 from ema_lab.load import SERVED_NAME
 from ema_lab.options import add_lab_arguments, open_lab
@@ -47,7 +47,7 @@ async def _tokens_per_s(lab: Lab, engine: Engine, seed: int) -> float:
         "random-input-len": lab.scenario.mean_tokens,
         "random-output-len": lab.scenario.mean_tokens,
         "random-range-ratio": LENGTH_SPREAD,
-        "num-prompts": REQUESTS_PER_CLIENT * num_clients,
+        "num-prompts": lab.scenario.requests_per_client * num_clients,
         "max-concurrency": num_clients,
         "temperature": 0,
         "seed": seed,

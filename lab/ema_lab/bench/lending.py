@@ -61,12 +61,12 @@ async def measure_reclaim(lab: Lab, servers: Servers, expected: Run) -> dict[str
     """
     borrower, lender, scenario = servers.borrower, servers.lender, lab.scenario
     await lab.wait_until_repaid(lender)
-    before = await lab.settled_status(borrower), lab.status(lender)
+    before = await lab.settled_status(borrower), await lab.settled_status(lender)
     borrowing = asyncio.create_task(run_load(borrower.url, scenario.burst()))
     await lab.wait_until_streaming(borrower, lender, unless=borrowing)
     waking = run_load(lender.url, scenario.burst(scenario.clients_at(1)))
     runs = await asyncio.gather(borrowing, waking)
-    after = await lab.settled_status(borrower), lab.status(lender)
+    after = await lab.settled_status(borrower), await lab.settled_status(lender)
     counts = zip(before[0].reclaim_steps, after[0].reclaim_steps, strict=True)
     steps = [step for step, (old, new) in enumerate(counts) for _ in range(new - old)]
     if not steps:

@@ -4,6 +4,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from ema_lab.bench.results import describe_device
 from ema_sim.plot import COLOURS, new_figure
 
 _LINES = {
@@ -16,7 +17,8 @@ _PANELS = {"tokens_per_s": "tokens a second", "first_token_p99_s": "first token,
 
 def draw_sweep(result: dict[str, Any]) -> Figure:
     title = f"medians of {result['rounds']} rounds"
-    figure, [[*panels, hits]] = new_figure(title, 1, 3, source=f"Measured on {result['device']}")
+    source = f"Measured on {describe_device(result)}"
+    figure, [[*panels, hits]] = new_figure(title, 1, 3, source=source)
     points = result["points"]
     loads = [point["load"] for point in points]
     for axes, (key, label) in zip(panels, _PANELS.items(), strict=True):

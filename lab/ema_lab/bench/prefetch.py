@@ -2,7 +2,6 @@
 
 import math
 
-from ema_cli.progress import say
 from ema_lab.bench.figures import in_turn
 from ema_lab.bench.sweep import Point, copied_bytes
 from ema_lab.lab import Engine, Lab
@@ -13,7 +12,6 @@ COPY_SHARE_OF_STEP = 0.5
 
 async def start_slow_pair(lab: Lab, copied_bytes_per_s: float) -> Engine:
     """Return a borrower whose link needs half as long for that traffic as its steps take."""
-    say("Starting two vLLM servers with a slow link between them")
     speed, own = math.ceil(copied_bytes_per_s / COPY_SHARE_OF_STEP), lab.scenario.own_blocks
     borrower = lab.start_engine("slow-borrower", 0, own, ema=["--link-speed", str(speed)])
     lender = lab.start_engine("slow-lender", 1, own, ema=["--role", "lend"])

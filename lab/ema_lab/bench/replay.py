@@ -11,6 +11,7 @@ import aiohttp
 from ema_cli.errors import Failure
 from ema_cli.progress import say
 from ema_lab.bench.figures import in_turn, percentile, spread
+from ema_lab.bench.results import describe_device
 from ema_lab.bench.tenants import Tenant
 from ema_lab.clock import Clock
 from ema_lab.lab import Engine, Lab
@@ -83,6 +84,7 @@ async def measure(lab: Lab, tenants: list[Tenant], rounds: int) -> dict[str, Any
         "failed_requests": sum(r.num_failed for system in _SYSTEMS for r in replays[system]),
         "tenants": results,
         "device": lab.device,
+        "dtype": lab.dtype,
         "rounds": rounds,
     }
 
@@ -101,7 +103,7 @@ def describe(result: dict[str, Any]) -> str:
             for system in _SYSTEMS
         ]
     lines.append("Differing: the share of outputs unlike those of stock's first round.")
-    lines.append(f"Medians of {result['rounds']} interleaved rounds on {result['device']}.")
+    lines.append(f"Medians of {result['rounds']} interleaved rounds on {describe_device(result)}.")
     return "\n".join(lines)
 
 

@@ -67,6 +67,11 @@ class Samples:
         }
 
 
+def describe_device(result: Mapping[str, Any]) -> str:
+    """A result that an earlier release saved does not name its dtype."""
+    return f"{result['device']} in {result['dtype']}" if "dtype" in result else result["device"]
+
+
 def describe(result: dict[str, Any]) -> str:
     lines = [
         f"{'':5}{'tokens/s':>21}{'first token, p99':>21}{'preemptions':>21}{'EMA over':>14}",
@@ -88,5 +93,5 @@ def describe(result: dict[str, Any]) -> str:
         )
     lines.append(f"Tokens identical to stock: {'yes' if result['tokens_identical'] else 'NO'}")
     lines.append("Load is in multiples of what stock holds. Double is stock with twice the cache.")
-    lines.append(f"{result['rounds']} interleaved rounds on {result['device']}.")
+    lines.append(f"{result['rounds']} interleaved rounds on {describe_device(result)}.")
     return "\n".join(lines)

@@ -1,5 +1,6 @@
 """The five servers that the benchmark compares."""
 
+import asyncio
 from typing import NamedTuple
 
 from ema_cli.progress import say
@@ -33,8 +34,9 @@ async def start_servers(lab: Lab) -> Servers:
         lender=start("lender", 1, 1, ema=[]),
         stock_lender=start("stock-lender", 1, 1, ema=None),
     )
-    await lab.wait_until_serving(*servers)
-    await lab.wait_until_paired(servers.borrower, servers.lender)
-    for engine in servers:
-        await run_load(engine.url, lab.scenario.warm_up())
+    with lab.sharing_cores(*servers):
+        await lab.wait_until_serving(*servers)
+        await lab.wait_until_paired(servers.borrower, servers.lender)
+        for group in servers[:3], servers[3:]:  # so that the borrower finds its lender idle
+            await asyncio.gather(*(run_load(e.url, lab.scenario.warm_up()) for e in group))
     return servers

@@ -19,7 +19,6 @@ from ema_node.slices.member import TICK_S
 LOADS = (0.5, 1, 2, 3, 4)  # in multiples of what stock holds
 OVERLOADS = tuple(load for load in LOADS if load > 1)
 SYSTEMS = ("static", "borrower", "double")
-REQUESTS_PER_CLIENT = 3
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ class Point:
     @classmethod
     def of(cls, scenario: Scenario, load: float, round_: int, num_requests: int | None) -> "Point":
         num_clients = scenario.clients_at(load)
-        count = num_requests or REQUESTS_PER_CLIENT * num_clients
+        count = num_requests or scenario.requests_per_client * num_clients
         return cls(load, num_clients, scenario.mixed(count, seed=f"{load} {round_}"))
 
     def run(self, engine: Engine, clock: Clock | None = None) -> Awaitable[Run]:

@@ -4,12 +4,15 @@ import argparse
 import asyncio
 import json
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 from ema_cli.errors import BadInput, Failure
+from ema_lab.bench.compare import ROUNDS, default_rounds
 from ema_lab.options import open_lab
 from ema_lab.predict.bench_model import predict
 from ema_lab.predict.calibration import Calibration, calibrate
+from ema_lab.scenario import BLOCK_TOKENS
 
 
 def describe(calibration: Calibration, ratios: dict[str, float], bench: dict[str, float]) -> str:
@@ -28,10 +31,12 @@ def describe(calibration: Calibration, ratios: dict[str, float], bench: dict[str
     return "\n".join(lines)
 
 
-def _read_bench(path: Path) -> dict[str, float]:
+def _read_bench(path: Path) -> tuple[dict[str, float], str, int]:
+    """Return its ratios, dtype and rounds. Earlier releases always ran in bfloat16."""
     try:
         result = json.loads(path.read_bytes())
-        return {key: float(value) for key, value in result.items() if "_vs_" in key}
+        ratios = {key: float(value) for key, value in result.items() if "_vs_" in key}
+        return ratios, str(result.get("dtype", "bfloat16")), int(result.get("rounds", ROUNDS))
     except OSError as error:
         raise BadInput(f"{path}: {error.strerror}") from None
     except (ValueError, TypeError, AttributeError):
@@ -44,13 +49,15 @@ def main() -> int:
     parser.set_defaults(model=None, device="cpu", vllm_args=[])
     arguments = parser.parse_args()
     try:
-        bench = _read_bench(arguments.bench) if arguments.bench else {}
-        with open_lab(arguments) as lab:
+        path = arguments.bench
+        bench, dtype, rounds = _read_bench(path) if path else ({}, None, None)
+        with open_lab(arguments, cpu_dtype=dtype) as lab:
             calibration = asyncio.run(calibrate(lab))
     except (BadInput, Failure) as error:
         print(error, file=sys.stderr)
         return 2 if isinstance(error, BadInput) else 1
-    print(describe(calibration, predict(lab.model, calibration), bench))
+    model = replace(lab.model, token_bytes=lab.block_bytes // BLOCK_TOKENS)
+    print(describe(calibration, predict(model, calibration, rounds or default_rounds(lab)), bench))
     return 0
 
 

@@ -25,13 +25,15 @@ _LONG_ENOUGH_S = 3600
 _MAX_RUNNING, _MAX_STEP_TOKENS = 128, 2048  # vLLM's defaults on a CPU
 
 
-def predict(model: Model, calibration: Calibration) -> dict[str, float]:
+def predict(
+    model: Model, calibration: Calibration, rounds: int = compare.ROUNDS
+) -> dict[str, float]:
     def run(system: str, blocks: int, *loads: Load) -> GpuResult:
         return simulate(_node(model, calibration, blocks), system, loads, _LONG_ENOUGH_S)[0]
 
     scenario, idle = Scenario("cpu", model), idle_load()
     own, ratios = scenario.own_blocks, defaultdict(list)
-    for turn, (round_, load) in enumerate(product(range(compare.ROUNDS), OVERLOADS)):
+    for turn, (round_, load) in enumerate(product(range(rounds), OVERLOADS)):
         point = Point.of(scenario, load, round_, num_requests=None)
         overload, endless = _load(point), _load(point, repeats=3)
         lending = _load(light_point(scenario, turn))
