@@ -120,8 +120,8 @@ def test_only_copies_that_cross_a_link_ask_for_the_copy_engines():
         assert library().standinNumOverlapped() == before + LAYERS
 
 
-def test_a_member_fits_on_a_gpu_that_holds_its_cache_and_nothing_more(broker):
-    """Its layers are not a whole number of mapping units, and a probe of a link takes one unit."""
+def test_a_member_fits_on_a_gpu_that_holds_its_cache_and_one_unit_more(broker):
+    """Its layers are not a whole number of mapping units, and it keeps one unit for probes."""
     unit, blocks, page = 2 << 20, 90, 100 << 10
     assert StandInKit().open(0).granularity == unit
     shape = {"num_layers": 16, "num_blocks": blocks, "block_tokens": 1, "block_shape": [page]}
@@ -137,7 +137,7 @@ def test_a_member_fits_on_a_gpu_that_holds_its_cache_and_nothing_more(broker):
             assert cache.usage().window_bytes == 0
             eventually(lambda: try_to_hold(cache, "more", 20, step_s=0.2))
             assert cache.usage().window_bytes > 0
-            assert library().standinUsedBytes() - before == 2 * stock_bytes
+            assert library().standinUsedBytes() - before == 2 * (stock_bytes + unit)
             assert library().standinPeakBytes() - before <= 2 * (stock_bytes + unit)
 
 
