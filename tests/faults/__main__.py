@@ -46,7 +46,8 @@ def main():
     for kind, count in sorted(faults.items()):
         print(f"{count:5} {kind}")
     totals = {"requests": campaign.total("finished")}
-    totals |= {key: campaign.total(key) for key in ("reclaims", "pauses", "recall_preemptions")}
+    for key in ("steps_on_several_streams", "reclaims", "pauses", "recall_preemptions"):
+        totals[key] = campaign.total(key)
     counts = {"faults": faults.total(), **totals, **{key: problems[key] for key in PROBLEMS}}
     print(" ".join(f"{key}={value}" for key, value in counts.items()))
     return 1 if problems.total() else 0

@@ -61,7 +61,7 @@ class Engine:
         self._waiting, self._running = deque(), {}
         self._next_burst_at = 0.0
         self._loaded = loaded
-        self._submitted = self._finished = 0
+        self._submitted = self._finished = self._steps_on_several_streams = 0
 
     def serve(self, commands):
         """Step while there is work, and between steps carry out what arrives on `commands`."""
@@ -115,6 +115,9 @@ class Engine:
         if self._shape.num_ranks > 1:
             return self.cache.forward(batch, work)
         with self.cache.step(batch) as layers:
+            streamer = self.cache._side.streamer
+            is_streaming = streamer._plan.step == self.cache._agent.member.context.step
+            self._steps_on_several_streams += is_streaming and len(streamer._transfers) > 1
             return [work(0, layers)]
 
     def _expected(self, tokens, rank):
@@ -129,6 +132,7 @@ class Engine:
         return {
             "submitted": self._submitted,
             "finished": self._finished,
+            "steps_on_several_streams": self._steps_on_several_streams,
             "status": self.cache._agent.status(),
         }
 

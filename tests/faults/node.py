@@ -5,6 +5,7 @@ import json
 import logging
 import multiprocessing
 import os
+import random
 import resource
 import select
 import signal
@@ -15,14 +16,17 @@ from pathlib import Path
 
 from ema_cli.main import build_parser
 from ema_cli.main import main as ema
+from ema_deviceplugin import gpus
+from ema_deviceplugin.pairing import Route
 from ema_node.ipc.channel import Closed
 from ema_node.peers.broker_client import list_members
 from tests.faults.engine import WRONG_TOKEN, Engine, Shape
 from tests.faults.rank import close_inherited
 
 SPEC = {"slabBlocks": 4, "preemptionCooldown": "300ms", "reclaim": {"timeout": "2s"}}
-SHAPES = [Shape(6, 64, 64, pauses=True), Shape(6, 64, 32, 2, pauses=True)]
-SHAPES += [Shape(4, 48, 96), Shape(6, 64, 32, 2)]
+# As on a GPU, no layer is a whole number of mapping units.
+SHAPES = [Shape(6, 64, 65, pauses=True), Shape(6, 64, 33, 2, pauses=True)]
+SHAPES += [Shape(4, 48, 95), Shape(6, 64, 33, 2)]
 PATIENCE_S = 30
 
 _fork = multiprocessing.get_context("fork")
@@ -216,7 +220,14 @@ class Node:
 
     def _start_broker(self):
         arguments = ["broker", "-f", str(self._manifest), "--socket", str(self.socket)]
-        return Process("broker", lambda: ema(arguments), self.log)
+        rng = random.Random(next(self._seeds))
+
+        def serve():
+            """Most links are direct, so that each has a stream of its own."""
+            gpus.host_route = lambda *_: Route(switched=rng.random() < 0.2)
+            ema(arguments)
+
+        return Process("broker", serve, self.log)
 
     def _start_engine(self, shape):
         seed = next(self._seeds)

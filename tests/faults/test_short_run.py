@@ -9,3 +9,4 @@ def test_one_fault_of_each_kind_leaves_no_wrong_token_leak_or_hang():
     *kinds, counts = result.stdout.splitlines()
     assert len(kinds) == 35
     assert counts.startswith("faults=35 ")
+    assert "steps_on_several_streams=0" not in counts
