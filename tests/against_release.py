@@ -34,17 +34,13 @@ def main(module):
             for case, time in times_of(module, **options).items():
                 samples[case][name].append(time)
     for case, times in samples.items():
-        ratios = [now / then for now, then in zip(times["now"], times["released"], strict=True)]
-        medians = {name: statistics.median(values) for name, values in times.items()}
-        spread = (min(ratios), statistics.median(ratios), max(ratios))
-        names = ("ratio_min", "ratio", "ratio_max")
-        print(
-            json.dumps(
-                {"case": case}
-                | medians
-                | {n: round(r, 2) for n, r in zip(names, spread, strict=True)}
-            )
-        )
+        row = {"case": case} | {name: statistics.median(values) for name, values in times.items()}
+        if len(times) == len(sources):  # a case may be newer than the release
+            pairs = zip(times["now"], times["released"], strict=True)
+            ratios = [round(now / then, 2) for now, then in pairs]
+            median = statistics.median(ratios)
+            row |= {"ratio_min": min(ratios), "ratio": median, "ratio_max": max(ratios)}
+        print(json.dumps(row))
 
 
 if __name__ == "__main__":

@@ -2,7 +2,8 @@
 
 The model has LLaMA-13B's shape. The driver is the stand-in, told to accept copies without making
 them, so the time is EMA's own and says nothing of what a real driver adds. The loads take turns,
-so no step can reuse the copies of the one before.
+so no step can reuse the copies of the one before. The slabs are first one lender's behind a switch,
+and then two lenders' on direct links, which have a stream each.
 """
 
 import json
@@ -14,6 +15,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from itertools import cycle, product
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -23,7 +25,7 @@ LAYERS, PAGE_BYTES, SLAB_BLOCKS = 40, 16 * 20480, 10
 BLOCK_TOKENS, NUM_REQUESTS, NUM_STEPS = 16, 50, 400
 
 
-def measure():
+def measure(num_streams):
     from ema_node.blocks.loans import Loan
     from ema_node.blocks.packing import pack
     from ema_node.blocks.pool import BlockPool
@@ -43,15 +45,21 @@ def measure():
 
     spec = SliceSpec(slab_blocks=SLAB_BLOCKS)
     side, _orders, ready, (mapping,) = start(0, Role.BORROW, 1000)
-    _lender, _, lent, (_, parcel) = start(1, Role.LEND, 2500)
     channel = Channel(socket.socket(fileno=mapping))
-    channel.send_descriptors(Attach(1, True, lent.export), [os.pipe()[1], parcel])
-    channel.receive()
+    lenders = [start(1 + number, Role.LEND, 2500) for number in range(num_streams)]
+    for peer, (_, _, lent, (_, parcel)) in enumerate(lenders, 1):
+        attach = Attach(peer, num_streams == 1, lent.export)
+        channel.send_descriptors(attach, [os.pipe()[1], parcel])
+        channel.receive()
 
     # No two slabs are neighbours, and each request has two of them.
     member, rng = Member(spec, Role.BORROW, pool := BlockPool(ready.geometry)), random.Random(0)
     packing, pool.stream_limit = pack(lent.export.slabs, LAYERS, PAGE_BYTES), 2000
-    loans = [Loan(1, slab, packing.homes(1, slab)) for slab in range(0, 240, 2)]
+    peers = cycle(range(1, num_streams + 1))
+    loans = [
+        Loan(peer, slab, packing.homes(peer, slab))
+        for peer, slab in zip(peers, range(0, 240, 2), strict=False)
+    ]
     for loan in loans:
         pool.loans.open(loan)
     pool.put(pool.take(pool.num_free))  # which opens the window fully
@@ -79,6 +87,8 @@ def measure():
         )
 
     loads = {"nothing": [], "a_tenth": range(NUM_REQUESTS // 10), "everything": range(NUM_REQUESTS)}
+    if num_streams > 1:
+        loads = {f"{name}_on_{num_streams}_streams": load for name, load in loads.items()}
     samples = {name: [] for name in loads}
     for _ in range(NUM_STEPS):
         for name, load in loads.items():
@@ -101,9 +111,10 @@ def measure():
 
 if __name__ == "__main__":
     if "STANDIN_DRY" in os.environ:
-        measure()
+        measure(int(sys.argv[1]))
     else:
         with tempfile.TemporaryDirectory() as folder:
-            for version in ("13000", "12020"):
+            for num_streams, version in product("12", ("13000", "12020")):
                 variables = environment(Path(folder), STANDIN_DRY="1", STANDIN_VERSION=version)
-                subprocess.run([sys.executable, "-m", __spec__.name], env=variables, check=True)
+                command = [sys.executable, "-m", __spec__.name, num_streams]
+                subprocess.run(command, env=variables, check=True)
