@@ -1,13 +1,15 @@
 """Real `vllm serve` with a real model generates stock's tokens while its memory comes and goes.
 
-The lender is a cache of another shape in this process, so the test can time its recalls.
+The lenders are caches of another shape in this process, so the test can time their recalls.
+In float32 the borrower has a GPU's shapes: unaligned layers, and a stream for each lender.
 """
 
 import asyncio
 import random
 import re
-from contextlib import asynccontextmanager
+from contextlib import ExitStack, asynccontextmanager
 from dataclasses import dataclass, field, replace
+from itertools import cycle
 
 import pytest
 import torch
@@ -23,7 +25,7 @@ from tests.engines.same_tokens import BFLOAT16, FLOAT32, NotANumber, Reference, 
 pytestmark = pytest.mark.vllm
 
 OWN_BLOCKS = 18
-LENDER_BLOCKS = 64
+LENDER_BLOCKS = 32  # of each of two
 # With no host memory, a recall preempts. `test_families.py` has recalls that pause.
 SPEC = {"slabBlocks": 4, "preemptionCooldown": "0s", "hostMemory": 0}
 SMALL_STEPS = ("--max-num-batched-tokens", "96", "--max-num-seqs", "16")
@@ -106,8 +108,8 @@ async def take_back(lender, num_blocks):
 
 
 @asynccontextmanager
-async def borrowing(model, set_up, fault=""):
-    """A lab, stock as the reference, a borrower with a poisoned window, and its lender."""
+async def borrowing(model, set_up, faults="poison"):
+    """A lab, stock as the reference, a borrower with these faults, and its lenders."""
     devices = find_devices("cpu", str(set_up.dtype).removeprefix("torch."))
     with Lab(model, SPEC, devices) as lab:
 
@@ -124,46 +126,54 @@ async def borrowing(model, set_up, fault=""):
 
         stock = start("stock", 1, 8 * OWN_BLOCKS, None, set_up.faults)
         slow = ["--role", "borrow", "--link-speed", f"{set_up.dtype.itemsize}G"]
-        shared = start("shared", 0, OWN_BLOCKS, slow, f"{set_up.faults} poison {fault}")
+        is_float32 = set_up.dtype is torch.float32
+        faults += " gpu_shapes" * is_float32
+        shared = start("shared", 0, OWN_BLOCKS, slow, f"{set_up.faults} {faults}")
         await lab.wait_until_serving(stock, shared)
-        with ElasticKVCache(
-            num_layers=22,
-            num_blocks=LENDER_BLOCKS,
-            block_tokens=1,
-            block_shape=[10 * 1024],
-            dtype=set_up.dtype,
-            socket=lab.socket,
-            role="lend",
-        ) as lender:
-            await lab.wait_until_paired(shared)
-            tolerance = FLOAT32 if set_up.dtype is torch.float32 else BFLOAT16
-            yield lab, Reference(stock.url, tolerance), shared, lender
+        shape = {"num_layers": 22, "num_blocks": LENDER_BLOCKS, "block_shape": [10 * 1024]}
+        options = {"block_tokens": 1, "dtype": set_up.dtype, "socket": lab.socket, "role": "lend"}
+        with ExitStack() as stack:
+            lenders = [
+                stack.enter_context(ElasticKVCache(**shape, **options, name=name))
+                for name in ("first", "second")
+            ]
+            await lab.wait_for(
+                lambda: sum(peer.bytes_per_s > 0 for peer in lab.status(shared).peers) == 2,
+                "both lenders to be mapped",
+            )
+            yield lab, Reference(stock.url, FLOAT32 if is_float32 else BFLOAT16), shared, lenders
+
+
+async def recall_until_all_has_happened(lab, shared, lenders):
+    """Every other recall takes a part, and the rest take everything."""
+    for share in cycle((0.8, 1.0)):
+        await lab.wait_for(lambda: in_borrowed(lab.status(shared)), "borrowed blocks in use", 300)
+        await asyncio.gather(*(take_back(each, int(share * LENDER_BLOCKS)) for each in lenders))
+        status = lab.status(shared)
+        if status.moved_bytes and status.recall_preemptions and sum(status.reclaim_steps) >= 4:
+            return
 
 
 async def check(model, set_up):
-    async with borrowing(model, set_up) as (lab, stock, shared, lender):
+    async with borrowing(model, set_up) as (lab, stock, shared, lenders):
         requests = workload(model, set_up.output_tokens)
         expected = asyncio.create_task(stock.outputs(requests))
         rounds = [await generate(shared.url, requests)]
 
-        # Again, with recalls: every other one takes a part, and the rest take everything.
-        for _ in range(2):
-            running = asyncio.create_task(generate(shared.url, requests))
-            for share in (0.8, 1.0) * 2:
-                await lab.wait_for(
-                    lambda running=running: running.done() or in_borrowed(lab.status(shared)),
-                    "borrowed blocks to be in use",
-                    300,
-                )
-                await take_back(lender, int(share * LENDER_BLOCKS))
-                await asyncio.sleep(0.5)
-            rounds.append(await running)
+        # The load lasts for as long as the recalls need, however the two happen to be timed.
+        recalls = asyncio.create_task(recall_until_all_has_happened(lab, shared, lenders))
+        while not recalls.done():
+            rounds.append(await generate(shared.url, requests))
+        await recalls
 
         status = await lab.settled_status(shared)
-        await lab.wait_for(lambda: not lender.usage().lent_bytes, "an idle engine's loans")
+        await lab.wait_for(
+            lambda: not any(each.usage().lent_bytes for each in lenders), "an idle engine's loans"
+        )
 
         assert len(set(map(tokens, await expected))) > len(requests) / 2
-        assert [await stock.differences(requests, outputs) for outputs in rounds] == [[]] * 3
+        for outputs in rounds:
+            assert await stock.differences(requests, outputs) == []
         print(f"The largest gap from stock was {stock.largest_gap:.6f}.")
         assert min(status.fetched_bytes, status.written_bytes, status.moved_bytes) > 0
         assert status.recall_preemptions > 0
@@ -172,6 +182,7 @@ async def check(model, set_up):
         await lab.wait_for(lambda: lab.status(shared).window_bytes == 0, "the window to close")
         assert await counter(shared, "prefix_cache_hits_total") > 0
         log = shared.process.log.read_text()
+        assert ("Two streams copy layers" in log) == (set_up.dtype is torch.float32)
         assert f"LLM engine (v{set_up.version}" in log
         assert ("enforce_eager=False" in log) == ("--no-enforce-eager" in set_up.vllm)
         assert ("model_runner.py" in log.replace("_model_runner.py", "")) != set_up.v1_runner
@@ -193,8 +204,10 @@ def test_tokens_equal_stock_through_recalls_preemptions_and_prefix_hits(model, n
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("fault", ["skipped_wait", "skipped_write_back"])
-def test_a_fault_in_one_layer_fails_the_comparison(model, fault):
+@pytest.mark.parametrize(
+    "fault", ["poison skipped_wait", "poison skipped_write_back", "unjoined_streams"]
+)
+def test_a_fault_in_the_copies_fails_the_comparison(model, fault):
     async def check():
         set_up = SetUp(NEWEST)
         async with borrowing(model, set_up, f"{fault} no_self_check") as (_, stock, shared, _):

@@ -10,6 +10,7 @@ from types import SimpleNamespace
 import ema_stand_ins
 
 FAULTY_LAYER = 17  # an ordinary one: neither the first nor the last of the test model's 30
+MAPPING_UNIT = 128 << 10  # a block of one of its layers takes 48 KiB in float32
 
 
 def poison():
@@ -30,11 +31,45 @@ def poison():
             for layers in streamer._groups[group : group + 1]:
                 for layer in layers:
                     stream.fill(starts[layer] + numbers.start * page, len(numbers) * page, 255)
+            if len(streamer._transfers) > 1:
+                streamer._join_paths()  # so that the other streams fetch after the poison too
             fetch(group)
 
         streamer._fetch = poisoned_fetch
 
     MemorySide.__init__ = init
+
+
+def gpu_shapes():
+    """As on a GPU with NVLink bridges: the mapping unit is larger than a block, so layers start
+    anywhere within it, and each peer has a stream of its own. The log says when both apply."""
+    from ema_node.blocks.places import HOST, OWN
+    from ema_node.memory.host import HostBackend
+    from ema_node.streaming.addresses import Addresses
+    from ema_node.streaming.streamer import Streamer
+
+    HostBackend.granularity = MAPPING_UNIT
+    add, start = Addresses.add, Streamer._start_streaming
+
+    def add_direct(addresses, peer, starts, switched, first_column=0):
+        add(addresses, peer, starts, switched and not OWN < peer < HOST, first_column)
+
+    def start_and_report(streamer, plan):
+        start(streamer, plan)
+        geometry = streamer._memory.geometry
+        shift = geometry.window_slots * geometry.layer_stride % geometry.granularity
+        if plan.step and shift and len(streamer._transfers) > 1:
+            print("Two streams copy layers that are not aligned.", flush=True)
+            Streamer._start_streaming = start
+
+    Addresses.add, Streamer._start_streaming = add_direct, start_and_report
+
+
+def unjoined_streams():
+    """A stream fetches without waiting for the other streams' write-backs."""
+    from ema_node.streaming.streamer import Streamer
+
+    Streamer._join_paths = lambda streamer: None
 
 
 def skipped_wait():
