@@ -18,6 +18,7 @@ MAX_OFFSET = (1 << COLUMN_SHIFT) - 1
 MAX_COLUMNS = 1 << (PEER_SHIFT - COLUMN_SHIFT)
 HOST = 255  # in place of a peer's number too. Each chunk of host memory is a column
 MAX_PEER = HOST - 1
+LOOPBACK = HOST + 1  # the own blocks again, copied as a peer's would be. The self-check uses it
 
 
 def place(peer: int, column: int, offset: int = 0) -> int:
@@ -33,6 +34,9 @@ class Runs(NamedTuple):
 
     def reversed(self) -> "Runs":
         return Runs(self.targets, self.sources, self.num_bytes)
+
+    def followed_by(self, others: "Runs") -> "Runs":
+        return Runs(*map(np.concatenate, zip(self, others, strict=True)))
 
     @property
     def peers(self) -> Ints:

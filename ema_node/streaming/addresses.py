@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ema_node.blocks.places import HOST, OWN, PEER_SHIFT, Ints, Runs, place
+from ema_node.blocks.places import HOST, LOOPBACK, OWN, PEER_SHIFT, Ints, Runs, place
 from ema_node.blocks.plan import Plan
 from ema_node.memory.backend import Backend, Copies, CopyStream
 from ema_node.streaming.cache_memory import CacheMemory
@@ -51,6 +51,7 @@ class Addresses:
         self._table = _Table(np.zeros(0, np.int64), no_shifts, {})
         levels = range(len(memory.geometry.windows))
         self.add(OWN, [memory.layer_starts(level) for level in levels], switched=True)
+        self.add(LOOPBACK, [memory.layer_starts(0)], switched=True)
         self.shared = Path(backend, to_peers=True)
         self._local = Path(backend, to_peers=False)
 

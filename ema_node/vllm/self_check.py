@@ -1,7 +1,8 @@
 """Before an engine first borrows, it proves that streaming changes nothing that it computes.
 
 It runs the same short request twice: in own blocks, and through a poisoned window, with the real
-hooks, graphs and copies. The homes are own blocks, so no peer is needed.
+hooks, graphs and copies. The homes are own blocks, so no peer is needed, but they are copied as a
+peer's would be. A second stream meanwhile fetches the blocks around them, as a second link would.
 
 Every rank makes the same passes whatever it finds, since each pass needs all the ranks.
 """
@@ -14,9 +15,11 @@ from itertools import repeat
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
+import numpy as np
 import torch
 
-from ema_node.blocks.loans import Home
+from ema_node.blocks.loans import Home, Loan
+from ema_node.blocks.places import LOOPBACK, OWN, Runs, place, runs_of
 from ema_node.blocks.plan import Plan
 from ema_node.blocks.pool import BlockPool
 from ema_node.blocks.streamed import StreamedBlocks
@@ -115,10 +118,13 @@ class SelfCheck:
                 streamed, table = self._poisoned_window(level)
             accesses = Accesses(self._block_tokens, geometry.parts_per_page, exact=False)
             accesses.add(table, *trial.tokens_of(step))
+            fetches, write_backs = streamed.copies(accesses, level, within_slabs=False, most_gap=0)
+            assert fetches is not None
             yield Plan(
                 0,
                 (),
-                *streamed.copies(accesses, level, within_slabs=False, most_gap=0),
+                fetches.followed_by(self._fetches_of_neighbours(level)),
+                write_backs,
                 level,
                 geometry.window_slots // 2,
                 copies_of_step=_FIRST_COPIES + step,
@@ -132,10 +138,28 @@ class SelfCheck:
         self._blocks(level)[: geometry.window_slots, window.start :] = _POISON
         self._blocks()[0, 0, 0].item()  # the copies' streams do not wait for this one
         streamed, table = BlockPool(geometry).streamed, StreamedTable(window.start)
-        for number, home in zip(trial.numbers, trial.homes, strict=True):
-            streamed.add(number, Home(None, home))
+        places = [place(LOOPBACK, 0, home * geometry.page_bytes) for home in trial.homes]
+        streamed.loans.open(loan := Loan(LOOPBACK, 0, places))
+        for index, number in enumerate(trial.numbers):
+            streamed.add(number, Home(loan, index))
         table.extend(trial.numbers)
         return streamed, table
+
+    def _fetches_of_neighbours(self, level: int) -> Runs:
+        """Fill the window around the request's blocks from own blocks, whatever they hold.
+
+        A block's offset in its slot differs between layers by less than a mapping unit. So these
+        are the fetches that would overwrite its new KV, if they did not wait for its write-back.
+        """
+        geometry, numbers = self._memory.geometry, self._trial.numbers
+        window, page_bytes = geometry.windows[level], geometry.page_bytes
+        reach = min(-(-geometry.granularity // page_bytes), window.start // 2)
+        near = {number + offset for number in numbers for offset in range(-reach, reach + 1)}
+        runs = [
+            (place(OWN, 0), place(OWN, level, run.start * page_bytes), len(run) * page_bytes)
+            for run in runs_of({n for n in near if n in window and n not in numbers})
+        ]
+        return Runs(*np.array(runs, dtype=np.int64).reshape(-1, 3).T)
 
     def _execute(self, output: Any, plan: Plan) -> None:
         setattr(output, PLAN_ATTRIBUTE, plan)

@@ -22,6 +22,7 @@ CAUSES = {
     "missing_hook": "layer 18 ran when 17 was due",
     "skipped_wait": "differed from the same in own blocks",
     "skipped_write_back": "differed from the same in own blocks",
+    "gpu_shapes unjoined_streams": "differed from the same in own blocks",
 }
 
 
@@ -36,7 +37,9 @@ def ema(lab, *arguments):
 
 
 async def check(model, version, fault):
-    with Lab(model, {"slabBlocks": 2}, find_devices("cpu", quickest_cpu_dtype())) as lab:
+    # In bfloat16 this cache would be too small to cut, so its layers would be padded to align.
+    dtype = "float32" if "gpu_shapes" in fault else quickest_cpu_dtype()
+    with Lab(model, {"slabBlocks": 2}, find_devices("cpu", dtype)) as lab:
 
         def start(name, device, ema, fault):
             v1_runner = version == INSTALLED
