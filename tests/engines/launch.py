@@ -22,5 +22,5 @@ def engine_environment(version, faults="", v1_runner=False):
     variables["VLLM_USE_V2_MODEL_RUNNER"] = "0" if v1_runner else "1"
     if faults:
         variables["PYTHONPATH"] = os.pathsep.join(filter(None, [variables["PYTHONPATH"], _INJECT]))
-        variables["FAULTS"] = faults
+        variables["FAULTS"] = faults if v1_runner else f"{faults} quick_interpreter"
     return variables

@@ -1,11 +1,12 @@
 """tools/vllm_release.py, with a made-up wheel in place of the download."""
 
-import time
+import fcntl
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from ema_cli.errors import BadInput, Failure
+from tests.conftest import eventually
 from tools import vllm_release
 
 
@@ -15,7 +16,6 @@ def fetched(monkeypatch, tmp_path):
         fetched.append(version)
         (folder / "vllm").mkdir(parents=True)
         (folder / "vllm/gpu_kernels.so").touch()
-        time.sleep(0.2)
         if version == "9.9.9":
             raise Failure("no such release")
         (info := folder / f"vllm-{version}.dist-info").mkdir()
@@ -28,13 +28,21 @@ def fetched(monkeypatch, tmp_path):
     return fetched
 
 
-def test_two_that_want_a_release_at_once_fetch_it_once(fetched):
+def test_two_that_want_a_release_at_once_fetch_it_once(fetched, monkeypatch):
+    def fetch_once_both_want_it(*args):
+        eventually(lambda: len(locking) >= 2)
+        fetch(*args)
+
+    locking, flock, fetch = [], fcntl.flock, vllm_release._fetch
+    monkeypatch.setattr(fcntl, "flock", lambda *args: (locking.append(args), flock(*args)))
+    monkeypatch.setattr(vllm_release, "_fetch", fetch_once_both_want_it)
     with ThreadPoolExecutor() as threads:
         first, second = threads.map(vllm_release.environment, ["0.99", "0.99.0"])
     assert first == second
     folder = vllm_release.release_folder("0.99.0")
     assert fetched == ["0.99.0"]
     assert str(folder) in first["PYTHONPATH"]
+    assert first["VLLM_CACHE_ROOT"].startswith(str(folder))
     about = (folder / "vllm-0.99.0.dist-info/METADATA").read_text()
     assert about == "Metadata-Version: 2.4\nVersion: 0.99.0+cpu\n"
     libraries = {library.name for library in folder.rglob("*.so")}
