@@ -124,4 +124,6 @@ def test_eviction_ends_a_members_workers_but_no_process_that_is_not_its_own(
         lender.send(lender_status(overdue=True))
         assert engine.wait(20) == -signal.SIGKILL
         assert select.select([worker], [], [], 20)[0]
-        assert bystander.poll() is None
+        assert broker.member("lender")  # which waits for the eviction to end
+        bystander.terminate()
+        assert bystander.wait(20) == -signal.SIGTERM

@@ -156,9 +156,14 @@ time.sleep(600)
 
 def test_a_stuck_borrower_is_fenced_under_wait_and_ended_under_evict(socket_path, join):
     spec = {"reclaim": {"timeout": "1s", "onTimeout": "Wait"}}
-    command = [sys.executable, "-c", BORROWER, socket_path]
+    command, evicted = [sys.executable, "-c", BORROWER, socket_path], []
+
+    def evict(member):
+        evicted.append(member)
+        return kill_member(member)
+
     with (
-        LocalBroker(socket_path, spec, evict=kill_member) as broker,
+        LocalBroker(socket_path, spec, evict=evict) as broker,
         subprocess.Popen(command, stdout=subprocess.PIPE) as stuck,
     ):
         try:
@@ -172,7 +177,10 @@ def test_a_stuck_borrower_is_fenced_under_wait_and_ended_under_evict(socket_path
 
             eventually(overdue)
             assert not lender.is_reclaiming
-            assert stuck.poll() is None
+            # The broker evicts in the same tick in which it introduces.
+            latecomer = join("latecomer", role="borrow")
+            eventually(lambda: latecomer.usage().peers and broker.member("latecomer"))
+            assert (evicted, stuck.poll()) == ([], None)
             broker.set_spec({"reclaim": {"timeout": "1s"}})
             eventually(lambda: try_to_hold(lender, "all", BLOCKS))
             assert stuck.wait() == -signal.SIGKILL
