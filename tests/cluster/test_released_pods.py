@@ -1,4 +1,6 @@
-"""Pods with GPUs that the latest release admitted, after an upgrade."""
+"""Pods with GPUs that an earlier release admitted, after an upgrade."""
+
+import pytest
 
 from tests import released
 from tests.cluster.harness import gpus, images
@@ -14,17 +16,26 @@ from tests.cluster.harness.kubectl import (
 from tests.cluster.harness.shell import eventually
 from tests.cluster.harness.toys import Toy, borrow_and_reclaim
 
-# That release replaces the image's own.
+# The first release replaces the image's own.
 PATH = [{"name": "PYTHONPATH", "value": gpus.TOY_PATH}]
 SHOW = "import os; print(os.environ['NVIDIA_VISIBLE_DEVICES'], os.environ['CUDA_VISIBLE_DEVICES'])"
 
 
-def test_they_restart_on_their_own_gpus_and_share_as_before(release):
+@pytest.mark.parametrize(
+    "commit",
+    [
+        *(pytest.param(old, marks=pytest.mark.long) for old in released.COMMITS[:-1]),
+        released.COMMIT,
+    ],
+)
+def test_they_restart_on_their_own_gpus_and_share_as_before(release, commit):
     with gpus.installed():
-        image = images.build_released() | {"tag": "released-gpus"}
-        gpus.add_driver(images.RELEASED, "{repository}:{tag}".format(**image))
+        plain = images.build_released(commit)
+        image = plain | {"tag": f"{commit}-gpus"}
+        gpus.add_driver(images.name_of(plain), images.name_of(image))
         release.purge()
-        release.install(chart=released.checkout() / "charts/ema", **gpus.VALUES | {"image": image})
+        chart = released.checkout(commit) / "charts/ema"
+        release.install(chart=chart, **gpus.VALUES | {"image": image})
         apply(memory_slice(preemptionCooldown="0s"), *(gpus.toy_pod(n, env=PATH) for n in "ab"))
         wait_for_slice(pairs=1)
 

@@ -1,5 +1,6 @@
-"""`helm upgrade` from the latest release's chart and image, while real vLLM servers share."""
+"""`helm upgrade` from each earlier release's chart and image, while real vLLM servers share."""
 
+import pytest
 import yaml
 
 from tests import released
@@ -23,8 +24,11 @@ from tests.cluster.harness.servers import (
 from tests.cluster.harness.shell import ROOT, eventually
 from tests.cluster.test_seeing import checks
 
-# Every field of that release, and none at its default.
-SETTINGS = {
+pytestmark = pytest.mark.long
+
+FIRST = released.COMMITS[0]
+# Every field of a release, and none at its default.
+FIRST_SETTINGS = {
     "contribution": "4Gi",
     "maxExpansion": 1.5,
     "layout": "SlabMajor",
@@ -34,6 +38,7 @@ SETTINGS = {
     "preemptionCooldown": "1m30s",
     "reclaim": {"policy": "Never", "timeout": "45s", "onTimeout": "Wait"},
 }
+SETTINGS = FIRST_SETTINGS | {"hostMemory": "2Gi"}
 
 
 def stored():
@@ -45,7 +50,7 @@ def stored():
 
 
 def released_servers(source):
-    """That release's example, with today's vLLM flags: its own make steps too long on some CPUs."""
+    """A release's example, with today's vLLM flags: old ones make steps too long on some CPUs."""
     old, new = (yaml.safe_load((f / "examples/vllm-cpu.yaml").read_text()) for f in (source, ROOT))
     (container,), (today,) = (body["spec"]["template"]["spec"]["containers"] for body in (old, new))
     container["args"] = today["args"]
@@ -56,19 +61,21 @@ def running_images():
     return {component(name)["spec"]["containers"][0]["image"] for name in ("operator", "node")}
 
 
-def test_upgrade_under_load_loses_no_request_and_no_object(release):
-    source = released.checkout()
+@pytest.mark.parametrize("commit", released.COMMITS)
+def test_upgrade_under_load_loses_no_request_and_no_object(release, commit):
+    source, image = released.checkout(commit), images.build_released(commit)
+    settings = FIRST_SETTINGS if commit == FIRST else SETTINGS
     release.purge()
-    release.install(chart=source / "charts/ema", image=images.build_released())
+    release.install(chart=source / "charts/ema", image=image)
     kubectl("apply", f"--filename={source}/examples/memoryslice.yaml")
     apply(released_servers(source))
-    apply(memory_slice("tuned", "team-b", **SETTINGS), pod("idle", "team-b", "tuned"))
+    apply(memory_slice("tuned", "team-b", **settings), pod("idle", "team-b", "tuned"))
     first, second = ready_pods("app=vllm-cpu", 2, timeout_s=900)
     wait_for_slice(members=2, pairs=1)
     wait_for_slice("tuned", "team-b", nodes=1)
     expected = unshared_answers(first)
     before = stored()
-    assert (len(before), running_images()) == (4, {images.RELEASED})
+    assert (len(before), running_images()) == (4, {images.name_of(image)})
 
     with under_load(first, expected):
         wait_until_borrowing(first)
@@ -79,12 +86,14 @@ def test_upgrade_under_load_loses_no_request_and_no_object(release):
         reclaim(first, second, expected)
 
     assert stored() == before
-    assert SETTINGS.items() <= get("memoryslice", "tuned", "-n", "team-b")["spec"].items()
+    assert settings.items() <= get("memoryslice", "tuned", "-n", "team-b")["spec"].items()
     for server in (first, second):
         now = get("pod", server["metadata"]["name"])
         assert now["status"]["containerStatuses"] == server["status"]["containerStatuses"]
 
-    assert "and 2 more: made by an earlier release" in checks()["slices"]
+    # Only the first release's pods have faults that an upgrade leaves in place.
+    found = checks()["slices"]
+    assert ("and 2 more: made by an earlier release" in found) == (commit == FIRST), found
 
     # The new operator and broker take over the objects that the old ones made.
     apply(pod("newcomer"))

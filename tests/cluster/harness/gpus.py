@@ -81,7 +81,7 @@ def _build():
     shutil.copytree(ROOT / "tests/cuda/standin", root / "driver/tests/cuda/standin")
     shutil.copy(ROOT / "tests/cuda/look.py", root / "driver")
     (root / "driver/lib").chmod(0o755)
-    add_driver(images.EMA, "{repository}:{tag}".format(**EMA_IMAGE))
+    add_driver(images.EMA, images.name_of(EMA_IMAGE))
     # An engine has the GPUs whose device nodes it can open.
     add_driver(images.VLLM, ENGINE_IMAGE, "--env=STANDIN_DEV=/dev", f"--env=STANDIN_MAJOR={MAJOR}")
     images.derive(ENGINE_IMAGE, TOY_IMAGE, None, f"--env=PYTHONPATH={TOY_PATH}")

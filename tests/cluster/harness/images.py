@@ -21,7 +21,6 @@ from tests.cluster.harness.shell import ROOT, STATE, run
 BASE = "localhost/python:test"
 EMA_REPOSITORY, EMA_TAG = "localhost/ema", "test"
 EMA = f"{EMA_REPOSITORY}:{EMA_TAG}"
-RELEASED = f"{EMA_REPOSITORY}:released"
 # The names in examples/vllm-cpu.yaml, so that it can be applied as it is.
 VLLM = "vllm/vllm-openai-cpu:v0.32.0"
 MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
@@ -47,11 +46,17 @@ def build_and_load():
 
 
 @cache
-def build_released():
-    """The latest release's image, from its own Dockerfile. Returns the chart's `image` values."""
-    _buildah("build", f"--tag={RELEASED}", *OFFLINE, released.checkout())
-    _load(RELEASED)
-    return {"repository": EMA_REPOSITORY, "tag": RELEASED.rpartition(":")[2]}
+def build_released(commit):
+    """A release's image, from its own Dockerfile. Returns the chart's `image` values."""
+    image = {"repository": EMA_REPOSITORY, "tag": commit}
+    _buildah("build", f"--tag={name_of(image)}", *OFFLINE, released.checkout(commit))
+    _load(name_of(image))
+    return image
+
+
+def name_of(image):
+    """The full name of the image that the chart's `image` values describe."""
+    return "{repository}:{tag}".format(**image)
 
 
 def shared_mounts():
