@@ -3,7 +3,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 UV := .tools/uv/bin/uv
 READY := .venv/.ready
-PARALLEL := --numprocesses 2 --dist worksteal
+PARALLEL := --numprocesses 2 --dist loadgroup --no-loadscope-reorder
+
+# The tests start hundreds of Python processes, which would each compile the sources again.
+unexport PYTHONDONTWRITEBYTECODE
 
 # uv brings its own root certificates; pip and the rest of the machine trust these.
 SYSTEM_CERTS := $(wildcard /etc/ssl/certs/ca-certificates.crt)
@@ -11,7 +14,9 @@ ifneq ($(SYSTEM_CERTS),)
 export SSL_CERT_FILE ?= $(SYSTEM_CERTS)
 endif
 
-.PHONY: demo test test-quick test-models test-long test-releases test-shapes try-vllm try-confirm test-gpu faults soak lint bench bench-serve bench-scheduler bench-step bench-simulator bench-fairness paper gains fit-kernels predict setup lock
+.PHONY: test test-quick test-all test-ci test-rest test-models test-rest-long test-long
+.PHONY: test-in-process test-older test-rest-releases test-releases test-shapes
+.PHONY: demo try-vllm try-confirm test-gpu faults soak lint bench bench-serve bench-scheduler bench-step bench-simulator bench-fairness paper gains fit-kernels predict setup lock
 
 demo: $(READY)
 	$(BIN)/ema demo $(ARGS)
@@ -20,32 +25,62 @@ test: lint
 	$(BIN)/pytest $(PARALLEL) $(ARGS)
 
 test-quick: lint
-	$(BIN)/pytest $(PARALLEL) -m "not vllm" $(ARGS)
+	$(BIN)/pytest $(PARALLEL) -m "not vllm and not long" $(ARGS)
 
-# Qualifies one vLLM release, which EMA need not know yet. The seams come first: they fail fastest.
-ON_RELEASE = EMA_ALLOW_NEWER_VLLM=1 $(BIN)/python -m tools.vllm_release "$(VERSION)"
-try-vllm: $(READY)
-	$(if $(VERSION),,$(error name a release, as in: make try-vllm VERSION=0.35))
-	$(ON_RELEASE) $(BIN)/pytest tests/engines/test_releases.py -k has_every_seam
-	$(ON_RELEASE) $(BIN)/pytest $(PARALLEL) tests/engines $(ARGS)
+# `test-all` has two halves, which run no test twice.
+test-all: test-ci test-rest
+test-ci:
+	.ci/run
+test-rest: test-rest-long test-rest-releases test-rest-cluster test-shapes
 
-# `test` and `test-long` cover the oldest release and the newest.
-test-releases: $(READY)
-	$(MAKE) try-vllm VERSION=0.33
-	$(MAKE) try-vllm VERSION=0.34
-
-# The part of `test-long` that fits in CI: the newest release's tests, and host memory.
 NEWEST = $(shell $(BIN)/python -c "from tests.engines.launch import NEWEST; print(NEWEST)")
+# Those between the installed release and the newest.
+OLDER := 0.33 0.34
+# Runs a command with the release $(1), which EMA need not know yet.
+on_release = EMA_ALLOW_NEWER_VLLM=1 $(BIN)/python -m tools.vllm_release "$(1)"
+
+# The token test with the smallest model.
+TOKENS := test_a_model_with_one_cache_group and llama
+# The part of `test-long` that CI runs: the newest release's models, and the oldest's token test.
+MODELS = (test_families.py or test_tensor_parallel.py) and $(NEWEST) \
+	or extensible or test_host_home.py or $(TOKENS)
 test-models: $(READY)
-	$(BIN)/pytest $(PARALLEL) -m long -k "$(NEWEST) or extensible or host_home" $(ARGS) \
-		$(addprefix tests/engines/test_,extensible.py families.py tensor_parallel.py host_home.py)
+	$(BIN)/pytest $(PARALLEL) -m long -k "$(MODELS)" $(ARGS) tests/engines
+
+test-rest-long: $(READY)
+	$(BIN)/pytest $(PARALLEL) -m long -k "not ($(MODELS))" $(ARGS)
 
 test-long: $(READY)
 	$(BIN)/pytest $(PARALLEL) -m long $(ARGS)
 
-# The race checker on many more random shapes than `test` gives it.
+# `test` runs these on the installed release.
+test-in-process: $(READY)
+	$(call on_release,$(NEWEST)) $(BIN)/pytest -m in_process $(ARGS) tests/engines
+
+test-older: $(READY)
+	$(MAKE) --jobs 2 --output-sync $(OLDER:%=test-older-%)
+
+test-older-%: $(READY)
+	$(call on_release,$*) $(BIN)/pytest -m "" -k "in_process or $(TOKENS)" $(ARGS) tests/engines
+
+test-rest-releases: $(OLDER:%=test-rest-release-%)
+
+test-rest-release-%: $(READY)
+	$(call on_release,$*) $(BIN)/pytest $(PARALLEL) -m "vllm and not in_process and not long" \
+		$(ARGS) tests/engines
+
+test-releases: $(READY)
+	$(foreach version,$(OLDER),$(MAKE) try-vllm VERSION=$(version) &&) true
+
+# Qualifies one vLLM release. The seams come first: they fail fastest.
+try-vllm: $(READY)
+	$(if $(VERSION),,$(error name a release, as in: make try-vllm VERSION=0.35))
+	$(call on_release,$(VERSION)) $(BIN)/pytest tests/engines/test_releases.py -k has_every_seam
+	$(call on_release,$(VERSION)) $(BIN)/pytest $(PARALLEL) tests/engines $(ARGS)
+
+# The race checker on many more shapes than `test` gives it. `loadgroup` is slow with so many tests.
 test-shapes: $(READY)
-	EMA_TEST_SHAPES=5000 $(BIN)/pytest $(PARALLEL) --timeout 3600 tests/races $(ARGS)
+	EMA_TEST_SHAPES=5000 $(BIN)/pytest $(PARALLEL) --dist worksteal tests/races $(ARGS)
 
 # `ema confirm` from an installed wheel, over the stand-in driver with one GPU.
 try-confirm: $(READY)

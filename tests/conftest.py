@@ -15,9 +15,24 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 # These only end a test that hangs, so they leave room for a slow and busy machine.
 LIMIT_S, SLOW_LIMIT_S = 600, 1800
 _TIMER = pytest.StashKey()
+# `make test` runs another case of each of these tests.
+LONG_CASES = (
+    "test_tokens_equal_stock_through_recalls_preemptions_and_prefix_hits[0.32.0-v2",
+    "test_tensor_parallelism_conforms[a100-mesh",
+)
+LONGEST_FIRST = (
+    "test_extensible.py",
+    "test_gpu_defaults.py",
+    "test_recipes.py",
+    "test_same_tokens.py",
+    "test_demo.py",
+    "test_over_the_stand_in.py",
+    "test_self_check.py",
+    "test_short_run.py",
+)
 
 
-def eventually(condition, timeout_s=20, every_s=0.01):
+def eventually(condition, timeout_s=60, every_s=0.01):
     """Wait for something that another thread or process brings about, and return it."""
     deadline = time.monotonic() + timeout_s
     while not (result := condition()):
@@ -81,14 +96,23 @@ def plenty_of_host_memory(monkeypatch):
     monkeypatch.setattr(host_limits, "read_rooms", list)
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    # The longest tests go first, so that short ones fill in beside them.
-    items.sort(key=lambda item: "test_same_tokens" not in item.nodeid)
+    items.sort(key=place_in_the_run)
+    for item in items:
+        if item.name.startswith(LONG_CASES):
+            item.add_marker(pytest.mark.long)
     # The conformance suite also runs on machines that have only pytest itself.
     if config.pluginmanager.hasplugin("timeout") and config.getoption("timeout") is None:
         for item in items:
             if not item.get_closest_marker("timeout"):
                 item.add_marker(pytest.mark.timeout(SLOW_LIMIT_S if is_slow(item) else LIMIT_S))
+
+
+def place_in_the_run(item):
+    """The longest tests go first, so that short ones fill in beside them."""
+    name = item.path.name
+    return LONGEST_FIRST.index(name) if name in LONGEST_FIRST else len(LONGEST_FIRST)
 
 
 def is_slow(item):

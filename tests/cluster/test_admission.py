@@ -193,6 +193,7 @@ def test_operator_and_broker_can_do_their_jobs_and_no_more():
     assert "only on its own node" in attempt(*patch, f"{on_node}node-2")
 
 
+@pytest.mark.long
 def test_pod_that_met_a_bad_certificate_runs_and_gets_an_event_that_names_the_cause(release):
     release.forget()
     wrong = base64.b64encode(CERT.read_bytes()).decode()
@@ -205,6 +206,7 @@ def test_pod_that_met_a_bad_certificate_runs_and_gets_an_event_that_names_the_ca
     assert wait_for_slice(members=1)["notSharing"][0]["reason"] == "NotInjected"
 
 
+@pytest.mark.long
 def test_the_certificate_is_replaced_by_deleting_it_and_upgrading(release):
     release.install()
     old = get("secret", "ema-webhook", "-n", SYSTEM)["data"]
@@ -215,6 +217,7 @@ def test_the_certificate_is_replaced_by_deleting_it_and_upgrading(release):
     eventually(lambda: PEER_ACCESS in dry_run(pod("probe")).stdout, "a pod to be changed")
 
 
+@pytest.mark.long
 def test_webhook_can_use_a_certificate_of_the_users_own(release, tmp_path):
     cert, key = tmp_path / "cert", tmp_path / "key"
     self_signed(cert, key, f"DNS:ema-webhook.{SYSTEM}.svc")

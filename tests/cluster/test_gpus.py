@@ -53,7 +53,10 @@ def look(body, first=""):
     return json.loads(kubectl("exec", body["metadata"]["name"], "--", "python", "-c", first + LOOK))
 
 
-@pytest.mark.parametrize(("width", "security"), [(1, {}), (2, RESTRICTED)], ids=["one", "two"])
+@pytest.mark.parametrize(
+    ("width", "security"),
+    [pytest.param(1, {}, id="one", marks=pytest.mark.long), pytest.param(2, RESTRICTED, id="two")],
+)
 def test_pods_that_fill_the_node_see_their_own_gpus_and_an_engine_also_the_rest(width, security):
     container = {"image": gpus.ENGINE_IMAGE, "securityContext": security, **gpus.limit(width)}
     template = pod("all", command=["sleep", "infinity"], **container)
@@ -75,6 +78,7 @@ def test_a_container_that_kept_mknod_would_find_the_peers_which_is_why_members_l
     assert look(ready_pods("app=past-the-webhook", 1)[0])["cuda"] == gpus.UUIDS
 
 
+@pytest.mark.long
 def test_the_rest_share_while_a_gpu_is_lost_and_it_joins_once_it_is_back():
     not_root = RESTRICTED | {"readOnlyRootFilesystem": False}  # torch wants a /tmp
     apply(gpus.toy_pod("a", securityContext=not_root), gpus.toy_pod("b", 2), gpus.toy_pod("c"))

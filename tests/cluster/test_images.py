@@ -87,6 +87,7 @@ def report_of(name):
     return json.loads(line.replace(json.loads(line)["own"], "own"))
 
 
+@pytest.mark.long
 def test_each_kind_of_image_finds_the_same_gpus_with_the_annotation_as_without():
     apply(memory_slice(), *(make_pod(kind, each) for each in (True, False) for kind in KINDS))
     for kind in KINDS:

@@ -19,7 +19,7 @@ from tests.cluster.harness.kubectl import (
 )
 from tests.cluster.harness.shell import KUBECONFIG, eventually
 
-pytestmark = pytest.mark.usefixtures("ema")
+pytestmark = [pytest.mark.usefixtures("ema"), pytest.mark.long]
 
 KINDS = "pods,memoryslices,memoryslicebindings"
 FINALIZER = "kopf.zalando.org/KopfFinalizerMarker"

@@ -27,7 +27,7 @@ from tests.cluster.harness.kubectl import (
 from tests.cluster.harness.shell import eventually, run
 from tests.cluster.harness.toys import Toy, borrow, borrow_and_reclaim, toy_pod
 
-pytestmark = pytest.mark.usefixtures("ema")
+pytestmark = [pytest.mark.usefixtures("ema"), pytest.mark.long]
 
 
 def wait_until_gone(name):

@@ -183,6 +183,7 @@ def test_values_that_cannot_work_are_refused_by_name(values, named):
     assert named in result.stderr
 
 
+@pytest.mark.long
 def test_as_on_gke_a_member_that_came_before_the_driver_serves_and_shares_once_recreated(release):
     """GKE's values, less the privilege and the /dev that only a real driver needs."""
     values = yaml.safe_load((PLATFORMS / "gke.yaml").read_text())

@@ -101,6 +101,7 @@ def test_each_alert_fires_on_its_fault_and_not_otherwise():
     )
 
 
+@pytest.mark.long
 def test_member_that_crashes_or_fits_nowhere_shows_its_cause():
     crashing = pod("crashing", command=["sh", "-c", "exit 3"])
     apply(memory_slice(), crashing, pod("huge", resources={"requests": {"cpu": "1000"}}))
@@ -110,6 +111,7 @@ def test_member_that_crashes_or_fits_nowhere_shows_its_cause():
     assert "kubectl logs --previous --all-containers -n default crashing" in checks()["slices"]
 
 
+@pytest.mark.long
 def test_doctor_names_a_webhook_that_is_ready_but_not_reached():
     hook = "/webhooks/0/clientConfig/service/port"
 

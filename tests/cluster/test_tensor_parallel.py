@@ -49,6 +49,7 @@ def requests(seed, count):
     return [Request(random_prompt(rng, 130, 512), 25) for _ in range(count)]
 
 
+@pytest.mark.long
 def test_each_pod_borrows_from_the_other_and_reclaims_with_the_right_tokens(servers):
     wait_for_slice(members=2, sharing=2, pairs=1)
 

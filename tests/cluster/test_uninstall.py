@@ -20,6 +20,7 @@ from tests.cluster.harness.shell import eventually, run
     [("helm", "uninstall", "ema", "-n", SYSTEM, "--wait"), ("kubectl", "delete", "ns", SYSTEM)],
     ids=["helm uninstall", "its namespace deleted"],
 )
+@pytest.mark.long
 def test_nothing_is_left_stuck_when_ema_goes_before_its_slices(release, removal):
     release.install()
     apply(memory_slice(), pod("a"), memory_slice(namespace="team-b"), pod("b", "team-b"))

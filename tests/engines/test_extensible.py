@@ -29,6 +29,7 @@ HAS_THE_CACHE = tuple(map(int, VERSION.split(".")[:2])) >= (0, 34)
 
 pytestmark = [
     pytest.mark.vllm,
+    pytest.mark.xdist_group("extensible"),  # or each worker would start the four engines
     pytest.mark.skipif(not HAS_THE_CACHE, reason="vLLM has this cache from 0.34"),
     *([] if TRIED else [pytest.mark.long]),
 ]

@@ -8,7 +8,7 @@ import pytest
 from tests.engines.gpus import survey
 from tests.engines.launch import INSTALLED, NEWEST
 
-pytestmark = [pytest.mark.vllm, pytest.mark.long]
+pytestmark = [pytest.mark.vllm, pytest.mark.long, pytest.mark.xdist_group("gpu_defaults")]
 
 QWEN, GEMMA, GPT = "Qwen3.5-27B", "gemma-4-26B-A4B", "gpt-oss-120b"
 LLAMA, DEEPSEEK = "Llama-3.1-70B", "DeepSeek-V3"

@@ -7,7 +7,7 @@ import pytest
 from tests.engines import test_support
 from tests.engines.test_support import since, why_only_lending
 
-pytestmark = pytest.mark.vllm
+pytestmark = [pytest.mark.vllm, pytest.mark.in_process]
 
 loaded = test_support.loaded
 

@@ -18,7 +18,7 @@ from ema_node.vllm.graphs import GraphSwitch
 from ema_node.vllm.layers import StreamedLayers
 from ema_node.vllm.steps import Steps
 
-pytestmark = pytest.mark.vllm
+pytestmark = [pytest.mark.vllm, pytest.mark.in_process]
 
 FULL, PIECEWISE, NONE = CUDAGraphMode.FULL, CUDAGraphMode.PIECEWISE, CUDAGraphMode.NONE
 RELEASE = releases.installed()

@@ -19,7 +19,7 @@ from ema_node import peer_gpus
 from ema_node import vllm as plugin
 from ema_node.vllm import pod_worker
 
-pytestmark = pytest.mark.vllm
+pytestmark = [pytest.mark.vllm, pytest.mark.in_process]
 
 VISIBLE = "CUDA_VISIBLE_DEVICES"
 GPUS = {"GPU-own": 5, "GPU-peer": 2, "GPU-other": 7, "GPU-also-own": 4}

@@ -13,7 +13,7 @@ from ema_node.vllm import releases, seams
 from ema_node.vllm.blocks import FreeQueue
 from tests.engines.launch import INSTALLED, TRIED
 
-pytestmark = pytest.mark.vllm
+pytestmark = [pytest.mark.vllm, pytest.mark.in_process]
 
 
 @pytest.fixture

@@ -37,7 +37,7 @@ from tests.agents import held, wait_until_quiet
 from tests.conftest import eventually
 from tests.engines.caches import BLOCK, cache, group
 
-pytestmark = pytest.mark.vllm
+pytestmark = [pytest.mark.vllm, pytest.mark.in_process]
 
 LAYERS, OWN_BLOCKS = 32, 66
 STEP_S, MOST_TRIES = 0.05, 5000

@@ -17,7 +17,7 @@ from vllm.v1.engine.core import EngineCore
 from ema_node.vllm import engine, obstacles, releases, seams, support
 from tests.engines.caches import cache, group
 
-pytestmark = pytest.mark.vllm
+pytestmark = [pytest.mark.vllm, pytest.mark.in_process]
 
 RELEASE = releases.installed()
 ALL_SEAMS = [seam for seam in RELEASE.all_seams if seam is not seams.ENTRY]

@@ -65,14 +65,17 @@ def test_a_slab_has_one_owner_and_honest_peers_break_no_rule_whatever_fails(tmp_
     assert search(tmp_path, {}) is None
 
 
+@pytest.mark.long
 def test_every_recall_ends_if_the_broker_evicts(tmp_path):
     assert search(tmp_path, WITH_EVICTION, liveness=True) is None
 
 
+@pytest.mark.long
 def test_every_recall_ends_without_eviction_while_the_borrowers_scheduler_side_runs(tmp_path):
     assert search(tmp_path, WITHOUT_EVICTION, liveness=True) is None
 
 
+@pytest.mark.long
 def test_a_stopped_borrower_keeps_its_slabs_for_ever_unless_it_is_evicted(tmp_path):
     switches = WITH_EVICTION | {"BROKER_EVICTS": "false"}
     assert search(tmp_path, switches, liveness=True) == "recalls_end"
@@ -105,6 +108,7 @@ MISTAKES = {
 
 
 @pytest.mark.parametrize("mistake", MISTAKES)
+@pytest.mark.long
 def test_spin_finds_what_a_mistake_breaks(tmp_path, mistake):
     switches, broken = MISTAKES[mistake]
     liveness = broken == "recalls_end"
@@ -116,6 +120,7 @@ def test_every_mistake_in_the_model_is_tried():
 
 
 @pytest.mark.parametrize("limit", [{"depth": 30}, {"megabytes": 45}], ids=["depth", "memory"])
+@pytest.mark.long
 def test_a_search_that_hits_a_limit_does_not_pass(tmp_path, limit):
     with pytest.raises(IncompleteSearch):
         search(tmp_path, {}, **limit)

@@ -161,7 +161,9 @@ def test_every_field_of_the_spec_is_varied():
     assert list(SPEC_VALUES) == [field.name for field in dataclasses.fields(SliceSpec)]
 
 
-@pytest.mark.parametrize("seed", range(80))
+@pytest.mark.parametrize(
+    "seed", [*range(32), *(pytest.param(seed, marks=pytest.mark.long) for seed in range(32, 80))]
+)
 def test_each_slab_has_one_owner_none_leaks_and_lenders_get_their_share_back(seed):
     world = play(seed)
     world.settle()

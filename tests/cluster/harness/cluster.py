@@ -62,6 +62,7 @@ KUBELET_CONFIG = {
     "evictionHard": {"memory.available": "1Mi"},
     "imageGCHighThresholdPercent": 100,
     "nodeStatusUpdateFrequency": "2s",
+    "featureGates": {"KubeletCrashLoopBackOffMax": True},  # off by default until 1.35
     "crashLoopBackOff": {"maxContainerRestartPeriod": "2s"},
 }
 

@@ -1,12 +1,15 @@
 """Running commands and waiting for their effects."""
 
 import os
+import shutil
 import subprocess
 import time
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[3]
-TOOLS = ROOT / ".tools/bin"
+# `make test-cluster-main` may name a folder of prebuilt programs, which then comes first.
+_TOOLS = [ROOT / folder for folder in (os.environ.get("EMA_TEST_TOOLS"), ".tools/bin") if folder]
+PATH = os.pathsep.join([*map(str, _TOOLS), os.environ["PATH"]])
 LOGS = ROOT / "build/cluster-logs"
 # Inside the sandbox this is a fresh tmpfs.
 STATE = Path("/var/lib/cluster")
@@ -20,7 +23,7 @@ class CommandFailed(Exception):
 def run(*command, stdin=None, check=True, timeout_s=300):
     """Run a command against the test cluster, and never against the user's own."""
     env = os.environ | {
-        "PATH": f"{TOOLS}:{os.environ['PATH']}",
+        "PATH": PATH,
         "KUBECONFIG": str(KUBECONFIG),
         "HOME": str(STATE),
         "NO_PROXY": "*",
@@ -53,7 +56,7 @@ class Daemon:
 
     def __init__(self, name, *arguments):
         self.name = name
-        self._command = [str(TOOLS / name) if (TOOLS / name).exists() else name, *arguments]
+        self._command = [shutil.which(name, path=PATH) or name, *arguments]
 
     def start(self):
         with (LOGS / f"{self.name}.log").open("a") as log:
