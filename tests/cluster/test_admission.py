@@ -23,7 +23,7 @@ from tests.cluster.harness.kubectl import (
     wait_for_event,
     wait_for_slice,
 )
-from tests.cluster.harness.shell import ROOT, eventually, run
+from tests.cluster.harness.shell import KUBECONFIG, ROOT, eventually, run
 
 pytestmark = pytest.mark.usefixtures("ema")
 
@@ -166,7 +166,18 @@ def test_namespace_that_is_not_allowed_is_told_so_and_cannot_help_itself():
     assert dry_run(pod("plain", "guests", slice_name=None)).returncode == 0
 
 
-def test_operator_and_broker_can_do_their_jobs_and_no_more():
+def as_broker_on(node, folder):
+    """The flag for a kubeconfig that poses as it. Only a recent kubectl has flags that do."""
+    config = json.loads(KUBECONFIG.read_text())
+    config["users"][0]["user"] |= {
+        "as": f"system:serviceaccount:{SYSTEM}:ema-node",
+        "as-user-extra": {"authentication.kubernetes.io/node-name": [node]},
+    }
+    (folder / node).write_text(json.dumps(config))
+    return f"--kubeconfig={folder / node}"
+
+
+def test_operator_and_broker_can_do_their_jobs_and_no_more(tmp_path):
     apply(memory_slice(), pod("member"), pod("bystander", slice_name=None))
     wait_for_slice(nodes=1)
     operator = f"--as=system:serviceaccount:{SYSTEM}:ema-operator"
@@ -186,11 +197,11 @@ def test_operator_and_broker_can_do_their_jobs_and_no_more():
     # kubectl reads before it patches, which a broker may not.
     kubectl("create", "role", "read", "--verb=get", "--resource=memoryslicebindings/status")
     kubectl("create", "rolebinding", "read", "--role=read", f"--serviceaccount={SYSTEM}:ema-node")
-    patch = ("patch", "msbinding", name, "--subresource=status", "--type=merge", broker)
+    patch = ("patch", "msbinding", name, "--subresource=status", "--type=merge")
     patch += ("--dry-run=server", '--patch={"status": {"pairs": 7}}')
-    on_node = "--as-user-extra=authentication.kubernetes.io/node-name="
-    eventually(lambda: attempt(*patch, f"{on_node}node-1") == "", "a report from its own node")
-    assert "only on its own node" in attempt(*patch, f"{on_node}node-2")
+    here, elsewhere = (as_broker_on(node, tmp_path) for node in ("node-1", "node-2"))
+    eventually(lambda: attempt(*patch, here) == "", "a report from its own node")
+    assert "only on its own node" in attempt(*patch, elsewhere)
 
 
 @pytest.mark.long
