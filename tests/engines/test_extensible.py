@@ -40,8 +40,8 @@ PAGE_BYTES = BLOCK_TOKENS * 2 * NUM_HEADS * HEAD_SIZE * 4
 LAYER_BYTES = 10 << 20
 CACHE_BYTES, OWN_BLOCKS = NUM_LAYERS * LAYER_BYTES, LAYER_BYTES // PAGE_BYTES
 VLLM_MARGIN_BYTES = 1 << 30
-# A member holds this much more for a moment, while it times the link to a new peer.
-MOST_BYTES = CACHE_BYTES + (2 << 20)
+# A member also keeps one mapping unit, in which it times the link to each new peer.
+MEMBER_BYTES = CACHE_BYTES + (2 << 20)
 
 
 def save_model(folder):
@@ -129,13 +129,13 @@ def test_vllm_sizes_stocks_cache_from_the_memory_that_it_measures(node):
     assert f"LLM engine (v{VERSION}" in node.stock.process.log.read_text()
 
 
-def test_a_member_that_is_not_borrowing_has_stocks_blocks_and_memory(node):
+def test_a_member_that_is_not_borrowing_has_stocks_blocks_and_one_unit_more(node):
     for engine in (node.first, node.second):
         status = node.lab.status(engine)
         memory = node.at_start[engine.name]
         assert (memory["blocks"], memory["counted_bytes"]) == (OWN_BLOCKS, CACHE_BYTES)
-        assert memory["peak_bytes"] <= MOST_BYTES
-        assert ask(engine, "report_memory")["used_bytes"] == CACHE_BYTES  # now that it has a peer
+        assert memory["peak_bytes"] <= MEMBER_BYTES
+        assert ask(engine, "report_memory")["used_bytes"] == MEMBER_BYTES  # now that it has a peer
         assert (status.window_bytes, status.self_check) == (0, SELF_CHECK_PASSED)
         assert ask(engine, "layers_split_from_ema") == []
 
@@ -154,7 +154,7 @@ def test_a_failed_allocation_leaves_an_engine_as_stock(node):
 def test_releasing_and_recommitting_leaves_the_cache_and_the_window_one_memory(node):
     ask(node.first, "release_and_recommit")
     assert ask(node.first, "layers_split_from_ema") == []
-    assert ask(node.first, "report_memory")["used_bytes"] == CACHE_BYTES
+    assert ask(node.first, "report_memory")["used_bytes"] == MEMBER_BYTES
 
 
 async def borrow(node, borrower, lender):
@@ -175,4 +175,4 @@ def test_each_borrows_from_the_other_with_stocks_tokens(node):
     asyncio.run(borrow(node, node.first, node.second))
     asyncio.run(borrow(node, node.second, node.first))
     for engine in (node.first, node.second):
-        assert ask(engine, "report_memory")["peak_bytes"] <= MOST_BYTES
+        assert ask(engine, "report_memory")["peak_bytes"] <= MEMBER_BYTES
