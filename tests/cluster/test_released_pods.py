@@ -15,6 +15,7 @@ from tests.cluster.harness.kubectl import (
 )
 from tests.cluster.harness.shell import eventually
 from tests.cluster.harness.toys import Toy, borrow_and_reclaim
+from tests.cluster.test_gpus import look
 
 # The first release replaces the image's own.
 PATH = [{"name": "PYTHONPATH", "value": gpus.TOY_PATH}]
@@ -47,6 +48,10 @@ def test_they_restart_on_their_own_gpus_and_share_as_before(release, commit):
             return body["status"]["containerStatuses"][0]["restartCount"] == 1 and is_ready(body)
 
         eventually(has_restarted, "the restart")
-        own, visible = kubectl("exec", "a", "--", "python", "-c", SHOW).split()
-        assert (visible.split(",")[0], sorted(visible.split(","))) == (own, gpus.UUIDS)
+        if commit == released.COMMITS[0]:  # whose pods see every GPU, with their own first
+            own, visible = kubectl("exec", "a", "--", "python", "-c", SHOW).split()
+            assert (visible.split(",")[0], sorted(visible.split(","))) == (own, gpus.UUIDS)
+        else:
+            seen = look(get("pod", "a"))
+            assert seen["cuda"] == seen["nvml"] == seen["own"]
         borrow_and_reclaim(Toy.named("a"), Toy.named("b"))
