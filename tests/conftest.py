@@ -15,11 +15,6 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 # These only end a test that hangs, so they leave room for a slow and busy machine.
 LIMIT_S, SLOW_LIMIT_S = 600, 1800
 _TIMER = pytest.StashKey()
-# `make test` runs another case of each of these tests.
-LONG_CASES = (
-    "test_tokens_equal_stock_through_recalls_preemptions_and_prefix_hits[0.32.0-v2",
-    "test_tensor_parallelism_conforms[a100-mesh",
-)
 LONGEST_FIRST = (
     "test_extensible.py",
     "test_gpu_defaults.py",
@@ -99,9 +94,6 @@ def plenty_of_host_memory(monkeypatch):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     items.sort(key=place_in_the_run)
-    for item in items:
-        if item.name.startswith(LONG_CASES):
-            item.add_marker(pytest.mark.long)
     # The conformance suite also runs on machines that have only pytest itself.
     if config.pluginmanager.hasplugin("timeout") and config.getoption("timeout") is None:
         for item in items:

@@ -47,8 +47,8 @@ def test_the_cuda_back_end_uses_the_driver_as_it_should(tmp_path):
         ("hgx-h100", "13000", "0,1:2,3"),
         pytest.param("hgx-h100", "13000", "0,1,2,3:4,5", marks=pytest.mark.long),
         pytest.param("a100-mesh", "13000", "0,1:2,3", marks=pytest.mark.long),
-        ("a100-mesh", "13000", "0,1:2"),
-        ("a100-mesh", "12020", "0:2,3"),
+        pytest.param("a100-mesh", "13000", "0,1:2", marks=pytest.mark.long),
+        pytest.param("a100-mesh", "12020", "0:2,3", marks=pytest.mark.long),
         ("a100-bridged", "13000", "0,2:3,1"),  # rank 0 has a link to the lender's rank 1 only
     ],
 )

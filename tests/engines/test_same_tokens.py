@@ -195,7 +195,7 @@ def in_borrowed(status):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.long] if set_up.v1_runner and not TRIED else [])
+        pytest.param(name, marks=[] if TRIED or set_up == SetUp(NEWEST) else [pytest.mark.long])
         for name, set_up in SET_UPS.items()
     ],
 )
