@@ -6,18 +6,24 @@ import re
 import socket
 import subprocess
 import sys
+from contextlib import nullcontext
 from dataclasses import replace
+from itertools import chain, repeat
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 from ema_lab import options
 from ema_lab.confirm import checks as checks_module
+from ema_lab.confirm import probes
 from ema_lab.confirm.checks import Checks
 from ema_lab.confirm.machine import Gpu, Machine
 from ema_lab.confirm.redact import redact
 from ema_lab.confirm.rows import ROWS
 from ema_lab.confirm.steps import Failed, NotRun, Step, Steps
+from ema_node.memory import host_limits
+from ema_node.memory.host_limits import Room
 
 ROOT = Path(__file__).parents[2]
 CHECKS = {row.name: row.check for row in ROWS}
@@ -222,3 +228,18 @@ def test_secrets_hosts_and_homes_are_left_out(monkeypatch, text, expected):
     for name, value in {"MY_KEY": "s3cr3t-value", "HOME": "/data/ann", "LOGNAME": "ann"}.items():
         monkeypatch.setenv(name, value)
     assert redact(text) == expected
+
+
+@pytest.mark.parametrize("is_counted", [True, False])
+def test_other_processes_do_not_decide_whether_pinned_memory_is_counted(monkeypatch, is_counted):
+    spare, others = [1 << 40], chain([1 << 30, 0, -(1 << 30)], repeat(0))
+
+    def pin(num_bytes):
+        spare[0] += next(others) - num_bytes * is_counted
+
+    backend = SimpleNamespace(current=nullcontext, pin=pin)
+    monkeypatch.setattr(probes, "_open_first_gpu", lambda: backend)
+    monkeypatch.setattr(probes, "_BETWEEN_PINS_S", 0)
+    monkeypatch.setattr(host_limits, "read_rooms", lambda: [Room("cgroup", spare[0], 1 << 41)])
+    found = probes.pinning()
+    assert found["counted_bytes"] == found["pinned_bytes"] * is_counted

@@ -3,6 +3,7 @@
 import ctypes
 import json
 import os
+import statistics
 import sys
 import time
 from collections.abc import Callable
@@ -20,7 +21,7 @@ from ema_deviceplugin.topology import Topology, TopologyError, read_topology
 
 # About as many as the window's levels take for a model of 80 layers.
 _NUM_PIECES = 16_000
-_PINNED_BYTES = 256 << 20
+_PINNED_BYTES, _NUM_PINS, _BETWEEN_PINS_S = 32 << 20, 9, 0.2
 _REACH_TIMEOUT_S = 5
 
 
@@ -70,18 +71,24 @@ def mapping() -> dict[str, Any]:
 
 
 def pinning() -> dict[str, Any]:
+    """The container's count moves with its other processes too, such as the last row's as they
+    exit. So this pins several times, some way apart, and gives the median growth."""
     from ema_node.memory.host_limits import read_rooms
 
     def spare_bytes() -> int | None:
         """Version 1 of cgroups writes "no limit" as a huge number, and counts all the same."""
         return next((room.spare_bytes for room in read_rooms() if room.owner == "cgroup"), None)
 
-    backend = _open_first_gpu()
+    backend, growths = _open_first_gpu(), []
     with backend.current():
-        before = spare_bytes()
-        backend.pin(_PINNED_BYTES)
-        after = spare_bytes()
-    counted = None if before is None or after is None else before - after
+        for _ in range(_NUM_PINS):
+            time.sleep(_BETWEEN_PINS_S)
+            before = spare_bytes()
+            backend.pin(_PINNED_BYTES)
+            after = spare_bytes()
+            if before is not None and after is not None:
+                growths.append(before - after)
+    counted = statistics.median_low(growths) if growths else None
     return {"pinned_bytes": _PINNED_BYTES, "counted_bytes": counted}
 
 
