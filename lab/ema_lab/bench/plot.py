@@ -26,7 +26,7 @@ def draw_sweep(result: dict[str, Any]) -> Figure:
             axes.plot(loads, [x[f"{system}_{key}"] for x in points], ".-", c=colour, label=name)
         axes.set_ylabel(label)
     hits.plot(loads, [x["lender_hits_vs_static"] for x in points], ".-", c=COLOURS["ema"])
-    hits.set_ylabel("lender's prefix hits over stock's")
+    hits.set_ylabel("lender's hits over stock's")
     for axes in figure.axes:
         axes.set_xlabel("load over what stock holds")
         axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
