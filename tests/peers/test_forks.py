@@ -29,6 +29,8 @@ from tests.peers.misuse import pair as pair
 @contextmanager
 def child(work=lambda: None):
     """Yields its id once `work` has passed in it. It lives until the block ends."""
+    # Earlier tests leave gRPC's objects behind, whose finalisers would hang or crash a child.
+    gc.collect()
     readable, writable = os.pipe()
     if (pid := os.fork()) == 0:
         try:
