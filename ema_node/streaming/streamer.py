@@ -120,6 +120,10 @@ class Streamer:
             raise MissedHook(self._disorder or f"{missed} layers did not wait for their KV")
 
     def _start_streaming(self, plan: Plan) -> None:
+        if not plan.moves and plan.step != self._plan.step + 1:
+            # A step that copies nothing leaves no event. It may still be running, in blocks that
+            # have since been freed and have become the window.
+            self.progress.record(began(plan.step), self.compute)
         if not plan.repeats(self._plan):
             self._transfers = transfers = self._addresses.transfers(plan)
             self._arrivals = [

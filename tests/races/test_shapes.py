@@ -3,6 +3,7 @@
 EMA_TEST_SHAPES says how many seeds each scene gets. A test's name holds its seed.
 """
 
+import gc
 import os
 from functools import cache
 
@@ -22,6 +23,8 @@ WAYS_TO_WAIT = [(TracedStream, "wait"), (TracedStream, "synchronize"), (TracedEv
 
 @cache
 def outcome(scene, seed):
+    if seed % 50 == 0:  # a world is a cycle of a few large arrays, which seldom prompt a collection
+        gc.collect()
     world = SCENES[scene](seed)
     return world.checker.faults, world.reached
 
@@ -35,6 +38,10 @@ def first_fault():
 @pytest.mark.parametrize("scene", SCENES)
 def test_every_access_is_ordered_and_every_byte_is_right(scene, seed):
     assert outcome(scene, seed)[0] == []
+
+
+def test_a_window_that_opens_with_no_move_waits_for_the_step_that_last_used_its_blocks():
+    assert outcome("lending", 295)[0] == []
 
 
 def test_the_quick_seeds_stream_at_every_kind_of_shape():
