@@ -8,7 +8,7 @@ from contextlib import nullcontext
 import numpy as np
 
 from ema_node.slices.links import Link
-from tests.races.checker import Clock
+from tests.races.checker import Clock, sparse_zeros
 
 _MOST_ADDRESSES = 1 << 21  # in cells
 
@@ -26,7 +26,7 @@ class TracedBackend:
         self.owner = owner
         self.threads = defaultdict(Clock)  # by name
         self.streams = []
-        self.page_table = np.zeros(_MOST_ADDRESSES, np.int64)
+        self.page_table = sparse_zeros(_MOST_ADDRESSES, np.int64)
         self._exported = exported
         self._handles = []
         self._next_address = granularity

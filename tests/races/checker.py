@@ -8,11 +8,19 @@ Memory is tracked in *cells*, the largest size that divides every page and the m
 cell holds one number, so that a test can check contents too.
 """
 
+import mmap
+
 import numpy as np
 
 GARBAGE = -1
 MOST_STREAMS = 48
-_MOST_CELLS = 1 << 20  # the arrays take memory only where they are used
+_MOST_CELLS = 1 << 20
+
+
+def sparse_zeros(shape, dtype):
+    """It takes memory only where it is used. `np.zeros` may use the heap, which would keep it."""
+    num_bytes = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    return np.frombuffer(mmap.mmap(-1, num_bytes, mmap.MAP_PRIVATE), dtype).reshape(shape)
 
 
 class Clock:
@@ -33,13 +41,13 @@ class Checker:
     def __init__(self, cell_bytes):
         self.cell_bytes = cell_bytes
         self.faults = []
-        self.values = np.zeros(_MOST_CELLS, np.int64)
+        self.values = sparse_zeros(_MOST_CELLS, np.int64)
         self._num_cells = 1
         self._streams = []
         self._names = [""]  # of the operations
-        self._written_by = np.zeros(_MOST_CELLS, np.int32)  # the last operation to write each cell
-        self._written_on = np.zeros(_MOST_CELLS, np.int8)  # and its stream
-        self._read_by = np.zeros((MOST_STREAMS, _MOST_CELLS), np.int32)
+        self._written_by = sparse_zeros(_MOST_CELLS, np.int32)  # the last to write each cell
+        self._written_on = sparse_zeros(_MOST_CELLS, np.int8)  # and its stream
+        self._read_by = sparse_zeros((MOST_STREAMS, _MOST_CELLS), np.int32)
         self._readers = []  # the streams that have read, which alone need looking at
         self._saves = []
 
