@@ -5,6 +5,7 @@ and a step fails if it reads anything but what was written.
 """
 
 from collections import deque
+from contextlib import contextmanager
 from dataclasses import astuple
 
 import numpy as np
@@ -32,45 +33,19 @@ class Rank:
 
     def execute(self):
         """Run the oldest step in flight up to its next point: its moves, or its end."""
-        plan, to_zero, reads, writes = self.steps[0]
+        plan, *work = self.steps[0]
         if self.reached < began(plan.step):
-            for zeroed, copies, zeroed_chunks in plan.moves:
-                self._early = None
-                for chunk in zeroed_chunks:
-                    self._chunks[chunk][:] = 0
-                for blocks in zeroed:
-                    self._own(blocks)[:] = 0
-                self._copy(copies)
+            self._before_moves(*work)
+            self._move(plan.moves)
             self.reached = began(plan.step)
             return
-        for number in to_zero:
-            self._own(range(number, number + 1))[:] = 0
-        window = self._geometry.windows[plan.level]
-        if plan.streams:
-            self._own(range(window.start, self._geometry.own_blocks))[:] = GARBAGE
-        if self._early and self._early.level != plan.level:  # its memory has another use now
-            self._window[:] = GARBAGE
-        if plan.streams:
-            self._fetch(plan)
-
-        def block(number):
-            assert number < window.start or (plan.streams and number in window)
-            memory = self.memory if number < window.start else self._window
-            return memory[:, number * self._page : (number + 1) * self._page]
-
-        for number, mark in reads:
-            assert (block(number) == 100 * mark + self._layers).all(), f"block {number} is corrupt"
-        for number, mark in writes:
-            assert mark < 0 or (block(number) >= 0).all(), (
-                f"the unwritten tail of {number} may be NaN"
-            )
-            block(number)[:] = 100 * mark + self._layers
-        self._copy(plan.write_backs)
-        if plan.streams:
-            self._fetch_early(plan)
+        result = self._run(plan, *work)
         self.reached = ended(plan.step)
         self.steps.popleft()
-        self.engine.on_step_done(plan, bool(writes))
+        self.engine.on_step_done(plan, result)
+
+    def _before_moves(self, *work):
+        pass
 
     def attach(self, peer, lenders_rank, packing, switched):
         self.mapped[peer] = lenders_rank, packing
@@ -111,6 +86,46 @@ class Rank:
         lender = self.engine
         assert not lender.alive or set(slabs) <= lender.lent[borrower.number], "not its slab"
 
+    def _run(self, plan, to_zero, reads, writes):
+        """Return whether the step computed anything."""
+        for address in to_zero:
+            self._own(range(address, address + 1))[:] = 0
+        with self._streaming(plan) as (cache, _):
+            blocks = cache.reshape(len(cache), -1, self._page).swapaxes(0, 1)
+            for address, mark in reads:
+                assert (blocks[address] == 100 * mark + self._layers).all(), f"{address} is corrupt"
+            for address, mark in writes:
+                assert mark < 0 or blocks[address].min() >= 0, f"the tail of {address} may be NaN"
+                blocks[address] = 100 * mark + self._layers
+        return bool(writes)
+
+    @contextmanager
+    def _streaming(self, plan):
+        """Yield the cache as the step's layers see it, and the address at which own memory ends."""
+        window = self._geometry.windows[plan.level]
+        own_cells = window.start * self._page
+        if self._early and self._early.level != plan.level:  # its memory has another use now
+            self._window[:] = GARBAGE
+        if not plan.streams:
+            yield self.memory[:, :own_cells], window.start
+            return
+        self._fetch(plan)
+        self._window[:, :own_cells] = self.memory[:, :own_cells]
+        yield self._window[:, : window.stop * self._page], window.start
+        self.memory[:, :own_cells] = self._window[:, :own_cells]
+        self.memory[:, own_cells:] = GARBAGE
+        self._copy(plan.write_backs)
+        self._fetch_early(plan)
+
+    def _move(self, moves):
+        for zeroed, copies, zeroed_chunks in moves:
+            self._early = None
+            for chunk in zeroed_chunks:
+                self._chunks[chunk][:] = 0
+            for blocks in zeroed:
+                self._own(blocks)[:] = 0
+            self._copy(copies)
+
     def _fetch(self, plan):
         first = plan.first_fetches(self._early) if plan.ahead else plan.fetches
         self._copy(first, range(plan.group_size))
@@ -127,27 +142,37 @@ class Rank:
 
     def _copy(self, runs, layers=None):
         """Copies are in no order, so all of them read before any writes, and none may overlap."""
-        rows = [
-            (self._bytes(target, layer, size), self._bytes(source, layer, size))
-            for source, target, size in (zip(*runs, strict=True) if runs else ())
-            for layer in layers or range(self._geometry.num_layers)
-        ]
-        before = [source.copy() for _, source in rows]
-        for target, source in rows:
+        layers = layers or range(self._geometry.num_layers)
+        pairs = []
+        for source, target, size in np.transpose(runs).tolist() if runs else ():
+            ends = [self._bytes(place, layers, size) for place in (target, source)]
+            if len(ends[0]) != len(ends[1]):
+                ends = [[row for part in end for row in part] for end in ends]
+            pairs += zip(*ends, strict=True)
+        before = [source.tobytes() for _, source in pairs]
+        for target, source in pairs:
             target[:] = source
-        for (target, source), value in zip(rows, before, strict=True):
-            assert (source == value).all() and (target == value).all(), "copies overlap"  # noqa: PT018
+        for (target, source), value in zip(pairs, before, strict=True):
+            assert source.tobytes() == target.tobytes() == value, "copies overlap"
 
-    def _bytes(self, place, layer, size):
+    def _bytes(self, place, layers, size):
+        """The rows of these layers: in one array if they lie evenly, or else in one each."""
         peer, column = place >> PEER_SHIFT, (place >> COLUMN_SHIFT) % MAX_COLUMNS
-        offset = place & MAX_OFFSET
+        offset, rows = place & MAX_OFFSET, slice(layers.start, layers.stop)
         if peer == OWN:
-            return (self._window if column else self.memory)[layer, offset : offset + size]
+            return [(self._window if column else self.memory)[rows, offset : offset + size]]
         if peer == HOST:
-            return self._chunks[column][layer, offset : offset + size]
+            return [self._chunks[column][rows, offset : offset + size]]
         lender, packing = self.mapped[peer]
-        row, start = packing.layer_starts(column)[layer]
-        start, width = start + offset, packing.slabs.row_bytes
-        lender.check_is_lent(self.engine, range(start // width, (start + size - 1) // width + 1))
-        start += lender._geometry.private_blocks * lender._page
-        return lender.memory[row, start : start + size]
+        if packing.num_columns == 1 and packing.slabs.num_rows == packing.num_layers:
+            return [lender.lent_bytes(self.engine, rows, offset, size)]
+        return [
+            lender.lent_bytes(self.engine, slice(row, row + 1), start + offset, size)
+            for row, start in packing.layer_starts(column)[rows]
+        ]
+
+    def lent_bytes(self, borrower, rows, start, size):
+        width = self._geometry.slab_shape.row_bytes
+        self.check_is_lent(borrower, range(start // width, (start + size - 1) // width + 1))
+        start += self._geometry.private_blocks * self._page
+        return self.memory[rows, start : start + size]

@@ -45,6 +45,11 @@ class World:
         self.engines[new.number] = new
         return new
 
+    def set_spec(self, spec):
+        self.spec = spec
+        for engine in self.engines.values():
+            engine.member.set_spec(spec)
+
     def post(self):
         for engine in self.engines.values():
             context = engine.member.context

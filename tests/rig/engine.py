@@ -1,0 +1,151 @@
+"""vLLM's engine loop around its real scheduler, with EMA or as stock."""
+
+import random
+from collections import deque
+from dataclasses import replace
+from itertools import count
+
+from vllm import SamplingParams
+from vllm.v1.outputs import DraftTokenIds
+from vllm.v1.request import Request, RequestStatus
+
+from ema_node.blocks.plan import Plan
+from ema_node.slices.links import Link
+from ema_node.slices.sizing import plan_geometry
+from ema_node.vllm import groups
+from ema_node.vllm.long_requests import Refusal
+from ema_node.vllm.scheduler import use_for
+from tests.rig import setups
+from tests.rig.service import Service
+from tests.rig.stand_in import Agent
+from tests.rig.worker import Worker, hashes_of
+
+_SPARE_TOKENS = 16  # a step in flight may compute beyond a request's last token
+
+
+class Refused(Exception):
+    """The engine does not start, and says why."""
+
+
+def tokens(seed, count):
+    return random.Random(seed).choices(range(10, 250), k=count)
+
+
+class Engine:
+    new_worker = Worker
+
+    def __init__(self, world, number, role, setup, is_stock=False):
+        self.world, self.number, self.setup, self.is_stock = world, number, setup, is_stock
+        self.alive = True
+        config, planned = setups.configure(setup)
+        self.geometry = _geometry(world.spec, role, setup)
+        self.ranks = [self.new_worker(self, 0)]
+        self.groups = groups.describe(config, planned)
+        if not is_stock:
+            self._start_ema(role, config, planned)
+        self.scheduler = setups.new_scheduler(setup, config, planned)
+        self.block_pool = self.scheduler.kv_cache_manager.block_pool
+        self.service = Service(self)
+        self.requests, self.scripts = {}, {}
+        self._hasher = setups.block_hasher(config, planned)
+        self._results, self._steps = deque(), count(1)
+        self._num_in_flight, self._has_scheduled = 0, False
+
+    @property
+    def is_long(self):
+        """Whether a request may be longer than the cache, which stock vLLM refuses."""
+        return sum(group.most_blocks for group in self.groups) >= self.setup.num_blocks
+
+    @property
+    def is_busy(self):
+        return bool(self._num_in_flight) or self.scheduler.has_requests()
+
+    @property
+    def lent(self):
+        return {peer: account.lent for peer, account in self.member.lender.accounts.items()}
+
+    def maps(self, peer):
+        return peer in self.ranks[0].mapped
+
+    def new_request(self, prompt, output, priority=0, **options):
+        name, script = str(len(self.requests)), [*prompt, *output, *[9] * _SPARE_TOKENS]
+        self.scripts[name] = script, hashes_of(script)
+        self.requests[name] = request = Request(
+            name,
+            list(prompt),
+            SamplingParams(max_tokens=len(output), ignore_eos=True),
+            None,
+            block_hasher=self._hasher,
+            priority=priority,
+            arrival_time=float(len(self.requests)),
+            **options,
+        )
+        return request
+
+    def submit(self, prompt, output, priority=0, **options):
+        request = self.new_request(prompt, output, priority, **options)
+        if not self.is_stock:
+            self.scheduler.expect(request)
+        self.scheduler.add_request(request)
+        return request
+
+    def abort(self, requests):
+        names = [request.request_id for request in requests]
+        self.scheduler.finish_requests(names, RequestStatus.FINISHED_ABORTED)
+
+    def schedule(self):
+        self._has_scheduled = self.scheduler.has_requests()
+        if not self._has_scheduled:
+            return
+        with self.service.watching() as outputs:
+            outputs.append(output := self.scheduler.schedule())
+        for new in output.scheduled_new_reqs:
+            new.num_known = self.requests[new.req_id].num_tokens
+        self._num_in_flight += 1
+        self.latest_output = output
+        plan = Plan(next(self._steps)) if self.is_stock else output.ema_plan
+        self.ranks[0].steps.append((plan, output))
+
+    def finish_step(self, meanwhile):
+        """Under async scheduling, one step stays in flight while another can be scheduled."""
+        if self._num_in_flight <= (self.setup.is_async and self._has_scheduled):
+            return
+        while not self._results:
+            self.ranks[0].execute()
+            meanwhile()
+        self._num_in_flight -= 1
+        self._update(*self._results.popleft())
+
+    def on_step_done(self, plan, result):
+        self._results.append(result)
+
+    def _update(self, output, result):
+        self.scheduler.update_from_output(output, result)
+        if self.setup.num_drafts and not self.setup.is_async:
+            drafts = [[9] * self.setup.num_drafts for _ in result.req_ids]
+            self.scheduler.update_draft_token_ids(DraftTokenIds(result.req_ids, drafts))
+
+    def _start_ema(self, role, config, planned):
+        self.agent = Agent(self, role)
+        self.member, self.pool = self.agent.member, self.agent.member.pool
+        if self.is_long:
+            refusal = Refusal()
+            refusal.error = ValueError("too long")
+            refusal.lift(self.agent, config, planned)
+            if refusal.error:
+                raise Refused(refusal.cause)
+        use_for(config.scheduler_config, self.agent)
+
+
+def _geometry(spec, role, setup):
+    geometry = plan_geometry(
+        spec,
+        role,
+        Link(450e9, 10e-6),
+        num_layers=setup.num_layers,
+        page_bytes=setup.block_tokens * setup.token_bytes,
+        own_blocks=setup.num_blocks,
+        granularity=setup.granularity,
+    )
+    has_pins = len(setup.groups) > 1 or bool(setup.offloaded_blocks)
+    return replace(geometry, parts_per_page=setup.parts_per_page, has_residents=has_pins)

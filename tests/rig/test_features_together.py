@@ -1,0 +1,223 @@
+"""Scenes in which two features meet, each beside stock where stock can serve it."""
+
+from dataclasses import replace
+
+import pytest
+from vllm.v1.core.sched.interface import PauseState
+from vllm.v1.request import RequestStatus
+
+from tests.rig.engine import tokens
+from tests.rig.node import SPEC, STEP_S, Node
+from tests.rig.setups import FULL, SLIDING, STATE
+
+pytestmark = [pytest.mark.vllm, pytest.mark.in_process]
+
+HYBRIDS = [(FULL, SLIDING), (STATE, FULL)]
+
+
+def pair(is_stock=False, spec=SPEC, **flags):
+    """A borrower with these flags, and a plain engine of the same size that one prompt can fill."""
+    node, num_blocks = Node(spec, is_stock), flags.setdefault("num_blocks", 64)
+    borrower = node.start(**flags)
+    lender = node.start(num_blocks=num_blocks, max_model_len=4 * num_blocks - 8, step_tokens=512)
+    node.run(6)
+    return node, borrower, lender
+
+
+def fill(lender, num_steps=2):
+    length = lender.setup.max_model_len - num_steps - 1
+    return lender.submit(tokens(-1, length), tokens(-2, num_steps))
+
+
+def overload(node, borrower, count=8, priority=0):
+    size = borrower.setup.num_blocks * 4 // count
+    requests = [
+        borrower.submit(tokens(seed, size + size // 2), tokens(seed, 100), priority)
+        for seed in range(count)
+    ]
+    node.run(20)
+    return requests
+
+
+@pytest.mark.parametrize("groups", [(FULL,), *HYBRIDS])
+@pytest.mark.parametrize("offloaded_blocks", [0, 2000])
+@pytest.mark.parametrize("first_tokens", [100, 380, 480])
+def test_a_prompt_longer_than_the_cache_finishes_when_part_of_it_is_cached(
+    groups, offloaded_blocks, first_tokens
+):
+    flags = {"num_blocks": 96, "max_model_len": 540, "step_tokens": 32}
+    node, engine, _ = pair(groups=groups, offloaded_blocks=offloaded_blocks, **flags)
+    for length, is_reset in ((first_tokens, True), (480, False), (480, False)):
+        request = engine.submit(tokens(1, length), tokens(2, 5))
+        behind = engine.submit(tokens(length, 5), [20])
+        node.drain(engine)
+        assert request.is_finished()
+        assert behind.is_finished()
+        assert not is_reset or engine.scheduler.reset_prefix_cache()
+
+
+def test_a_paused_engine_answers_a_recall_while_a_request_loads_onto_a_borrowed_prefix():
+    node, borrower, lender = pair(max_model_len=240, step_tokens=256, offloaded_blocks=600)
+    prefix, rest = tokens(1, 60), tokens(2, 41)
+    borrower.submit(prefix + rest, [20])
+    node.drain(borrower)
+    assert borrower.scheduler.reset_prefix_cache()
+    borrower.submit([*prefix, 20], tokens(3, 170))
+    node.run(20)
+    for seed in range(3):
+        borrower.submit(tokens(10 + seed, 50), tokens(seed, 150))
+    node.run(25)
+    loading = borrower.submit(prefix + rest, tokens(4, 20))
+    node.run_until(lambda: loading.status == RequestStatus.WAITING_FOR_REMOTE_KVS)
+    assert any(lender.lent.values())
+
+    borrower.scheduler.set_pause_state(PauseState.PAUSED_ALL)
+    node.run(10)
+    assert node.run_until(fill(lender).is_finished) < 20
+    borrower.scheduler.set_pause_state(PauseState.UNPAUSED)
+    node.drain(borrower)
+
+
+@pytest.mark.parametrize("steps_after_recall", [5, 40])
+def test_an_urgent_request_does_not_wait_behind_paused_ones(steps_after_recall):
+    def steps_to_first_token(is_stock):
+        flags = {"num_blocks": 256, "max_model_len": 1000, "step_tokens": 512}
+        node, borrower, lender = pair(is_stock, policy="priority", **flags)
+        overload(node, borrower, priority=5)
+        fill(lender, num_steps=200)
+        node.run(steps_after_recall)
+        assert is_stock or borrower.member.meter.pauses
+        urgent = borrower.submit(tokens(99, 3), tokens(98, 2), priority=0)
+        return node.run_until(lambda: urgent.num_output_tokens)
+
+    assert steps_to_first_token(is_stock=False) <= steps_to_first_token(is_stock=True)
+
+
+@pytest.mark.parametrize("groups", [(FULL,), *HYBRIDS])
+@pytest.mark.parametrize(
+    ("recall_at", "prompt_tokens", "flags"),
+    [
+        (None, 30, {"offloads_output": True}),
+        (None, 82, {"step_tokens": 256}),
+        (3, 120, {"step_tokens": 150}),
+        (20, 90, {"step_tokens": 32, "prompt_step_tokens": 8}),
+    ],
+)
+def test_a_borrower_has_stocks_hits_in_the_offloaded_cache(groups, recall_at, prompt_tokens, flags):
+    def hits(is_stock):
+        shape = {"num_blocks": 128, "max_model_len": 200, "offloaded_blocks": 4000}
+        node, borrower, lender = pair(is_stock, groups=groups, **shape, **flags)
+        first = [borrower.submit(tokens(n, prompt_tokens), tokens(n, 60)) for n in range(9)]
+        if recall_at:
+            node.run(recall_at)
+            fill(lender, num_steps=20)
+        node.drain(borrower)
+        assert is_stock or borrower.service.num_streamed_steps
+        assert borrower.scheduler.reset_prefix_cache()
+        again = [borrower.submit(list(request.all_token_ids), [20]) for request in first]
+        node.drain(borrower)
+        return sum(borrower.service.hits[request.request_id] for request in again)
+
+    assert hits(is_stock=False) >= hits(is_stock=True) > 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_recurrent_model_stores_its_states_while_its_requests_are_paused(seed):
+    flags = {"groups": (STATE, STATE, FULL), "offloaded_blocks": 600, "retention": None}
+    node, borrower, lender = pair(offloads_output=True, step_tokens=32, **flags)
+    for number in range(16):
+        borrower.submit(tokens(seed, 20) + tokens(number, 3 + 2 * number), tokens(number, 70))
+    node.run(30 + seed)
+    fill(lender, num_steps=60)
+    node.drain(borrower)
+    assert borrower.member.meter.pauses
+
+
+def test_a_lender_whose_zeroing_fails_gets_its_cache_back():
+    node, borrower, lender = pair()
+    node.failing.add(lender)
+    overload(node, borrower)
+    assert node.run_until(fill(lender).is_finished) < 20
+
+
+@pytest.mark.parametrize("host_memory", [None, 0])
+def test_without_the_priority_policy_a_recall_stops_the_last_requests(host_memory):
+    node, borrower, lender = pair(spec=replace(SPEC, host_memory=host_memory))
+    requests = [borrower.submit(tokens(n, 50), tokens(n, 60), priority=-n) for n in range(8)]
+    node.run(12)
+    assert borrower.scheduler.running == requests
+    fill(lender, num_steps=20)
+    node.run(8)
+    assert borrower.scheduler.running == requests[:3]
+
+
+def test_paused_requests_count_as_waiting():
+    def counts(is_stock):
+        node, borrower, lender = pair(is_stock)
+        overload(node, borrower)
+        fill(lender, num_steps=20)
+        node.run(8)
+        assert is_stock or borrower.member.meter.pauses
+        return borrower.scheduler.get_request_counts()
+
+    assert counts(is_stock=False) == counts(is_stock=True)
+
+
+@pytest.mark.parametrize("offloaded_blocks", [0, 4000])
+@pytest.mark.parametrize("recall_at", [2, 4, 9])
+def test_requests_that_share_a_prefix_take_no_more_steps_than_stock_after_an_early_recall(
+    offloaded_blocks, recall_at
+):
+    def steps(is_stock):
+        flags = {"num_blocks": 128, "max_model_len": 400, "offloaded_blocks": offloaded_blocks}
+        node, borrower, lender = pair(is_stock, **flags)
+        prefix = tokens(1, 200)
+        borrower.submit(prefix, [20, 21])
+        node.drain(borrower)
+        assert borrower.scheduler.reset_prefix_cache()
+        for seed in range(6):
+            borrower.submit(tokens(200 + seed, 60), tokens(seed, 90))
+        node.run(50)
+        for seed in range(20):
+            borrower.submit(prefix + tokens(10 + seed, 12), tokens(seed, 30))
+        node.run(recall_at)
+        fill(lender, num_steps=20)
+        return node.drain(borrower)
+
+    assert steps(is_stock=False) <= steps(is_stock=True)
+
+
+def in_one_step(node, borrower, seconds):
+    """Say whether a broker would have ended the borrower meanwhile."""
+    borrower.schedule()
+    is_ended = any(node.run(1, [borrower]) or node.overdue() for _ in range(int(seconds / STEP_S)))
+    borrower.finish_step(node.pass_messages)
+    return is_ended
+
+
+@pytest.mark.parametrize("cause", ["a third engine joins", "the lender serves a short request"])
+def test_a_borrower_in_a_long_step_is_not_ended_while_nobody_lacks_memory(cause):
+    node, borrower, lender = pair()
+    overload(node, borrower, count=4)
+    overload(node, borrower, count=4)
+    borrower.schedule()
+    if "third" in cause:
+        node.start()
+    else:
+        lender.submit([20], [21, 22])
+    node.run(8, frozen=[borrower])
+    assert lender.member.lender.accounts[borrower.number].recalls
+    assert not in_one_step(node, borrower, 4 * SPEC.reclaim_timeout_s)
+
+
+@pytest.mark.parametrize("is_async", [False, True])
+@pytest.mark.parametrize(("step_s", "is_ended"), [(3.5, False), (9, False), (11, True)])
+def test_a_borrower_has_the_whole_timeout_for_each_step_of_a_recall(is_async, step_s, is_ended):
+    node, borrower, lender = pair(is_async=is_async)
+    node.start()
+    overload(node, borrower)
+    borrower.schedule()
+    request = fill(lender)
+    borrower.finish_step(node.pass_messages)
+    assert any(in_one_step(node, borrower, step_s) for _ in range(4)) == is_ended
+    assert is_ended or request.is_finished()
