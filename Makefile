@@ -15,7 +15,7 @@ export SSL_CERT_FILE ?= $(SYSTEM_CERTS)
 endif
 
 .PHONY: test test-quick test-all test-ci test-rest test-models test-rest-long test-long
-.PHONY: test-in-process test-older test-rest-releases test-releases test-shapes
+.PHONY: test-in-process test-older test-rest-releases test-releases test-shapes test-seeds
 .PHONY: demo try-vllm try-confirm test-gpu faults soak lint bench bench-serve bench-scheduler bench-step bench-simulator bench-fairness paper gains fit-kernels predict setup lock
 
 demo: $(READY)
@@ -31,7 +31,7 @@ test-quick: lint
 test-all: test-ci test-rest
 test-ci:
 	.ci/run
-test-rest: test-rest-long test-rest-releases test-rest-cluster test-shapes
+test-rest: test-rest-long test-rest-releases test-rest-cluster test-shapes test-seeds
 
 NEWEST = $(shell $(BIN)/python -c "from tests.engines.launch import NEWEST; print(NEWEST)")
 # Those between the installed release and the newest.
@@ -55,13 +55,14 @@ test-long: $(READY)
 
 # `test` runs these on the installed release.
 test-in-process: $(READY)
-	$(call on_release,$(NEWEST)) $(BIN)/pytest -m in_process $(ARGS) tests/engines
+	$(call on_release,$(NEWEST)) $(BIN)/pytest -m in_process $(ARGS) tests/engines tests/rig
 
 test-older: $(READY)
 	$(MAKE) --jobs 2 --output-sync $(OLDER:%=test-older-%)
 
 test-older-%: $(READY)
-	$(call on_release,$*) $(BIN)/pytest -m "" -k "in_process or $(TOKENS)" $(ARGS) tests/engines
+	$(call on_release,$*) $(BIN)/pytest -m "" -k "in_process or $(TOKENS)" $(ARGS) \
+		tests/engines tests/rig/test_scheduler.py tests/rig/test_features_together.py
 
 test-rest-releases: $(OLDER:%=test-rest-release-%)
 
@@ -76,11 +77,17 @@ test-releases: $(READY)
 try-vllm: $(READY)
 	$(if $(VERSION),,$(error name a release, as in: make try-vllm VERSION=0.35))
 	$(call on_release,$(VERSION)) $(BIN)/pytest tests/engines/test_releases.py -k has_every_seam
-	$(call on_release,$(VERSION)) $(BIN)/pytest $(PARALLEL) tests/engines $(ARGS)
+	$(call on_release,$(VERSION)) $(BIN)/pytest $(PARALLEL) tests/engines tests/rig $(ARGS)
 
 # The race checker on many more shapes than `test` gives it. `loadgroup` is slow with so many tests.
 test-shapes: $(READY)
 	EMA_TEST_SHAPES=5000 $(BIN)/pytest $(PARALLEL) --dist worksteal tests/races $(ARGS)
+
+# The rig on many more seeds than `test` gives it, on the oldest release and the newest.
+SEEDS := 0-1999
+test-seeds: $(READY)
+	$(BIN)/python -m tests.rig $(SEEDS)
+	$(call on_release,$(NEWEST)) $(BIN)/python -m tests.rig $(SEEDS)
 
 # `ema confirm` from an installed wheel, over the stand-in driver with one GPU.
 try-confirm: $(READY)
@@ -104,7 +111,7 @@ soak: $(READY)
 	$(BIN)/python -m tests.faults.soak $(ARGS)
 
 bench-scheduler: $(READY)
-	$(BIN)/python -m tests.against_release tests.slices.scheduler_cost
+	$(call on_release,$(NEWEST)) $(BIN)/python -m tests.rig.cost $(ARGS)
 
 bench-step: $(READY)
 	$(BIN)/python -m tests.cuda.step_cost

@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ema_node.cache import ElasticKVCache, Usage
+    from ema_node.library.cache import ElasticKVCache, Usage
 
 __all__ = ["ElasticKVCache", "Usage"]
 
@@ -17,5 +17,5 @@ def __getattr__(name: str) -> object:
     if name in __all__:
         # By the time that a program makes its cache, it has started CUDA to load its model.
         import_module("ema_node.peer_gpus").add()
-        return getattr(import_module("ema_node.cache"), name)
+        return getattr(import_module("ema_node.library.cache"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

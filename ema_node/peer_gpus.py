@@ -18,7 +18,7 @@ from pathlib import Path
 
 from ema_node import device_links
 from ema_node.own_gpu import GPUS_FILE, PEER_GPUS_VARIABLE, VISIBLE_VARIABLE, read_beside_socket
-from ema_node.peers.settings import SOCKET_VARIABLE
+from ema_node.runtime.settings import SOCKET_VARIABLE
 
 logger = logging.getLogger(__name__)
 

@@ -1,6 +1,6 @@
 """Runs a benchmark's module in turns with the latest release's, and prints the ratios of times.
 
-python -m tests.against_release tests.slices.scheduler_cost
+python -m tests.against_release tests.cuda.step_cost
 """
 
 import json

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from ema_deviceplugin.broker import Broker, Endpoint, Route
+from ema_node.memory import host_limits
 
 # The tests' tensors are tiny, and several processes share few cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -86,8 +87,6 @@ def broker(socket_path):
 @pytest.fixture
 def plenty_of_host_memory(monkeypatch):
     """Whatever else the machine is running. The tests that use it pin a few megabytes."""
-    from ema_node.memory import host_limits  # which loads torch
-
     monkeypatch.setattr(host_limits, "read_rooms", list)
 
 

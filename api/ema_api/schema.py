@@ -1,6 +1,6 @@
 """The schemas of MemorySlice and MemorySliceBinding.
 
-Defaults, choices and limits come from `ema_node.slices.spec`, which is what reads a spec
+Defaults, choices and limits come from `ema_node.spec.memory_slice`, which is what reads a spec
 in the end. The API server takes only Kubernetes' own spellings, a subset of what that accepts.
 """
 
@@ -8,7 +8,7 @@ from enum import StrEnum
 
 from ema_api.names import MAX_SLICE_NAME, Json, Reason
 from ema_api.status import MAX_MESSAGE
-from ema_node.slices import spec
+from ema_node.spec import memory_slice as spec
 
 MAX_NOT_SHARING = 20
 _DEFAULTS = spec.SliceSpec()
@@ -72,10 +72,10 @@ def binding() -> Json:
         gpu=_text("The first of gpus."),
         gpus={
             "type": "array",
-            "description": "The GPUs that its engine runs on, by rank.",
+            "description": "The GPUs that its engines run on, by rank.",
             "items": _text("A GPU's UUID."),
         },
-        ranks=_count("Its engine's tensor-parallel size. Bytes are those of all ranks together."),
+        ranks=_count("Its tensor-parallel size times its engines. Bytes are those of all ranks."),
         peers=_count("Members that it is paired with."),
         lentBytes=_count("Bytes of its memory that peers hold."),
         borrowedBytes=_count("Bytes of its peers' memory that it holds."),
@@ -115,7 +115,7 @@ def _settings(**added: Json) -> Json:
             _DEFAULTS.reclaim_policy,
         ),
         timeout=_duration(
-            "How long a borrower has to answer a recall.",
+            "How long a lender that lacks memory waits for each step of a borrower's answer.",
             _DEFAULTS.reclaim_timeout_s,
             least_s=spec.MIN_RECLAIM_TIMEOUT_S,
         ),

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 
 from ema_api.names import Json
-from ema_node.slices.quantity import format_bytes
+from ema_node.spec.quantity import format_bytes
 
 MAX_MESSAGE = 512
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from ema_cli.errors import BadInput
-from ema_node.peers.settings import SOCKET_VARIABLE
+from ema_node.runtime.settings import SOCKET_VARIABLE
 
 _MAX_SOCKET_PATH_BYTES = 107
 

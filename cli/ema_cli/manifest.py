@@ -10,7 +10,7 @@ import yaml
 from ema_api.names import SLICES
 from ema_cli.errors import BadInput
 from ema_cli.yaml_file import UniqueKeyLoader, read_bytes
-from ema_node.slices.spec import SpecError, parse_spec
+from ema_node.spec.memory_slice import SpecError, parse_spec
 from ema_node.text import escaped, printable
 from ema_sim.traces.text import encoding_of
 

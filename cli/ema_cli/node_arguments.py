@@ -10,8 +10,8 @@ from pathlib import Path
 from ema_cli.arguments import checked, whole_number
 from ema_cli.errors import BadInput
 from ema_cli.manifest import Manifest, read_manifest
-from ema_node.slices.quantity import parse_bytes
-from ema_node.slices.spec import parse_choice, parse_spec
+from ema_node.spec.memory_slice import parse_choice, parse_spec
+from ema_node.spec.quantity import parse_bytes
 from ema_node.text import escaped
 from ema_sim.hardware import GPUS, Gpu, Topology
 from ema_sim.model_config import ConfigError, read_model

@@ -14,8 +14,8 @@ from ema_cli.manifest import Manifest
 from ema_cli.node_arguments import add_node, describe_node, node_as_json, read_node
 from ema_cli.progress import say
 from ema_cli.verdict import verdict
-from ema_node.slices.quantity import format_bytes
-from ema_node.slices.sizing import group_size
+from ema_node.spec.quantity import format_bytes
+from ema_node.spec.sizing import group_size
 from ema_node.text import escaped
 from ema_sim.capacity import Capacity, Limit, plan_capacity
 from ema_sim.node import MAX_GPUS, Node

@@ -16,8 +16,8 @@ from ema_cli.errors import BadInput
 from ema_cli.gpus import VISIBLE_VARIABLE, named_gpus, visible_names
 from ema_deviceplugin.topology import TopologyError, read_topology
 from ema_node.own_gpu import NUM_OWN_GPUS_VARIABLE, ONE_OWN_GPU_VARIABLE
-from ema_node.peers import settings
-from ema_node.slices.spec import Role, parse_choice
+from ema_node.runtime import settings
+from ema_node.spec.memory_slice import Role, parse_choice
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -18,9 +18,9 @@ from ema_cli.errors import Failure
 from ema_deviceplugin.overview import Overview, overview
 from ema_node.ipc.channel import Closed
 from ema_node.ipc.protocol import Join
-from ema_node.peers.broker_client import list_members
-from ema_node.slices.messages import ProtocolError
-from ema_node.slices.quantity import format_bytes
+from ema_node.runtime.broker_client import list_members
+from ema_node.spec.messages import ProtocolError
+from ema_node.spec.quantity import format_bytes
 
 _REFRESH_S = 1.0
 _BAR_CELLS = 8  # for own memory; borrowed memory extends it

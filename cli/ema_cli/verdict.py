@@ -1,6 +1,6 @@
 """What `ema plan` says first: what to expect from EMA on this node, and why."""
 
-from ema_node.slices.quantity import format_bytes
+from ema_node.spec.quantity import format_bytes
 from ema_sim.capacity import Capacity
 from ema_sim.node import Node
 

@@ -21,14 +21,15 @@ from ema_deviceplugin.pairing import Route as Route
 from ema_deviceplugin.pairing import Router as Router
 from ema_deviceplugin.pairing import host_route as host_route
 from ema_deviceplugin.processes import Processes
-from ema_node.ipc.added_fields import split_spec
 from ema_node.ipc.channel import Channel, Closed, close_all, new_socket, socket_pair
+from ema_node.ipc.keys import MAX_POD_CHARS, Key, free_name
 from ema_node.ipc.loop import Loop
-from ema_node.ipc.protocol import Inspect, Introduce, Join, Status, Welcome
-from ema_node.slices.messages import ProtocolError
-from ema_node.slices.orders import Done
-from ema_node.slices.ranks import MAX_RANKS
-from ema_node.slices.spec import OnTimeout, SliceSpec, parse_spec
+from ema_node.ipc.protocol import Feature, Inspect, Introduce, Join, Named, Status, Welcome
+from ema_node.ipc.wire import Unknown
+from ema_node.spec.memory_slice import OnTimeout, SliceSpec, parse_spec
+from ema_node.spec.messages import ProtocolError
+from ema_node.spec.orders import Done
+from ema_node.spec.ranks import MAX_RANKS
 from ema_node.text import printable
 
 logger = logging.getLogger(__name__)
@@ -44,17 +45,23 @@ _REINTRODUCE_S = 2.0
 @dataclass(frozen=True)
 class Endpoint:
     """A listening socket. Which one an engine came through decides its slice and, where these
-    are given, its name and GPUs, whatever it says of itself."""
+    are given, its pod and GPUs, whatever it says of itself."""
 
     path: Path
     slice: str
-    name: str | None = None
+    pod: str | None = None
     device: str | None = None
     later_devices: tuple[str, ...] = ()  # its other GPUs, in the order in which it sees them
+    namespace: str = ""
 
     @property
     def devices(self) -> tuple[str, ...]:
         return (self.device, *self.later_devices) if self.device else ()
+
+    def key_of(self, join: Join) -> Key:
+        """Only the rank is always the engine's to say. An earlier release gives just a name."""
+        pod = self.pod or join.key.pod or join.name
+        return Key(self.namespace, pod[:MAX_POD_CHARS], join.key.rank)
 
     def place(self, claimed: Devices) -> Devices:
         """The GPU of each rank. An engine may use its own in any order, and need not use all."""
@@ -109,8 +116,7 @@ class Broker:
             if spec is None:
                 self._specs.pop(name, None)
             else:
-                parsed, (first, added) = parse_spec(spec), map(json.dumps, split_spec(spec))
-                self._specs[name] = parsed, Welcome(first, pairs_ranks=True, added_json=added)
+                self._specs[name] = parse_spec(spec), Welcome(json.dumps(dict(spec)))
             for client in self._clients:
                 if client.endpoint.slice == name:
                     self._welcome(client)
@@ -195,6 +201,8 @@ class Broker:
                     for _, join in self.members(client.endpoint.slice):
                         client.channel.send(join)
                     client.channel.send(Done())
+                case Unknown():
+                    pass
                 case _:
                     raise ProtocolError(f"it sent {type(message).__name__} out of turn")
         except (Closed, ProtocolError) as error:
@@ -214,14 +222,22 @@ class Broker:
         except OSError as error:
             logger.warning("cannot admit an engine yet: %s", error.strerror)
             raise Closed("it will try again") from None
-        name, (device, *later) = endpoint.name or join.name, endpoint.place(join.devices)
+        key = endpoint.key_of(join)
+        name = free_name(key, join.name, self._names_in(key.namespace))
+        device, *later = endpoint.place(join.devices)
         client.join = replace(
-            join, name=name, device=device, later_devices=tuple(later), unpaired=None
+            join, key=key, name=name, device=device, later_devices=tuple(later), unpaired=None
         )
+        if name != join.name and Feature.NAMES in join.understands:
+            client.channel.send(Named(name))
         if earlier := self._departed.pop(join.id, None):
             earlier.processes.close()
         note = f", but cannot share: {join.status.reason}" if join.status.reason else ""
         logger.info("%s joined %s (role %s)%s", client.join.name, endpoint.slice, join.role, note)
+
+    def _names_in(self, namespace: str) -> set[str]:
+        joins = (client.join for client in self._clients if client.join)
+        return {join.name for join in joins if join.key.namespace == namespace}
 
     def _drop(self, client: Client, reason: str) -> None:
         if client.join is not None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from itertools import product
 from typing import NamedTuple
 
-from ema_node.slices.ranks import Pairing, RankPair
+from ema_node.spec.ranks import Pairing, RankPair
 
 Devices = Sequence[str | None]  # a member's GPUs by rank, or for each rank None for host memory
 

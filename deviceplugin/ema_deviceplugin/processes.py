@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ema_node.ipc.channel import close_all
-from ema_node.slices.ranks import MAX_RANKS
+from ema_node.spec.ranks import MAX_RANKS
 
 logger = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import pynvml
 
 from ema_deviceplugin.pairing import Route
-from ema_node.slices.links import nvlink_bytes_per_s
+from ema_node.spec.links import nvlink_bytes_per_s
 
 _P2P_READ = 0  # pynvml's name for it is a tuple by mistake
 _P2P_NVLINK = 2

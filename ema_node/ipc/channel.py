@@ -10,7 +10,7 @@ from contextlib import suppress
 
 from ema_node.ipc import descriptors, wire
 from ema_node.ipc.protocol import Status
-from ema_node.slices.messages import Offer, ProtocolError, Recall
+from ema_node.spec.messages import Offer, ProtocolError, Recall
 
 MAX_FDS = 253  # what Linux lets one message carry
 OUT_OF_DESCRIPTORS = "this process ran out of file descriptors; raise `ulimit -n`"
@@ -110,7 +110,10 @@ class Channel:
         return not self._backlog and self._transmit(wire.encode(message), socket.MSG_DONTWAIT, fds)
 
     def receive(self) -> tuple[object, list[int]]:
-        """The next message, and descriptors that the caller must close."""
+        """The next message, and descriptors that the caller must close.
+
+        It may be a `wire.Unknown`, which comes with no descriptors and is to be ignored.
+        """
         try:
             data, fds, flags = self._next_message()
         except OSError as error:
@@ -120,9 +123,12 @@ class Channel:
                 raise Closed("connection closed")
             if flags & socket.MSG_TRUNC:
                 raise ProtocolError(f"it sent more than {wire.MAX_MESSAGE_BYTES} bytes at once")
-            if flags & socket.MSG_CTRUNC:
-                raise OutOfDescriptors(wire.decode(data))
-            return wire.decode(data), fds
+            message = wire.decode(data)
+            if isinstance(message, wire.Unknown):
+                close_all(fds)
+            elif flags & socket.MSG_CTRUNC:
+                raise OutOfDescriptors(message)
+            return message, fds
         except (Closed, ProtocolError):
             close_all(fds)
             raise

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from ema_node.ipc import descriptors
 from ema_node.ipc.channel import Channel
-from ema_node.slices.member import TICK_S
+from ema_node.spec.messages import TICK_S
 
 _MOST_ROUNDS_BEFORE_TICK = 512  # more messages than a socket holds, yet a flood cannot stop ticks
 
@@ -45,7 +45,9 @@ class Loop:
     def forget(self, fd: int) -> None:
         self._selector.unregister(fd)
 
-    def run(self, tick: Callable[[], None], after_events: Callable[[], None]) -> None:
+    def run(
+        self, tick: Callable[[], None], after_events: Callable[[], None] = lambda: None
+    ) -> None:
         """Serve until `stop`, calling `tick` every `TICK_S`."""
         next_tick = 0.0
         while not self._stopping:

@@ -12,7 +12,7 @@ from collections.abc import Generator, Sequence
 
 from ema_node.ipc import descriptors
 from ema_node.ipc.channel import OutOfDescriptors, close_all, socket_pair
-from ema_node.slices.messages import ProtocolError
+from ema_node.spec.messages import ProtocolError
 
 _FDS_AT_ONCE = 16
 _ENOUGH_FDS = 65_535  # what vLLM's server asks for too

@@ -1,16 +1,26 @@
 """Messages that set up and report on sharing. Those that lend are in `slices.messages`."""
 
 from dataclasses import dataclass, field
+from enum import StrEnum
 
-from ema_node.blocks.geometry import Geometry, SlabShape
-from ema_node.slices.links import Link
-from ema_node.slices.ranks import Pairing, Share
-from ema_node.slices.spec import Role
+from ema_node.ipc.keys import Key
+from ema_node.spec.geometry import Geometry, SlabShape
+from ema_node.spec.links import Link
+from ema_node.spec.memory_slice import Role
+from ema_node.spec.ranks import Pairing, Share
+
+
+class Feature(StrEnum):
+    """What one end must know that the other understands. `wire` has the rule."""
+
+    PIECES = "pieces"  # an engine maps an `Export`; two that differ here lend each other nothing
+    RANKS = "ranks"  # a broker pairs engines of several GPUs
+    NAMES = "names"  # an engine reads `Named`
+
+
+FEATURES = tuple(Feature)
 
 # Between peers.
-
-# Engines that export their memory in different formats stay paired, and lend each other nothing.
-EXPORT_FORMAT = 3
 
 
 @dataclass(frozen=True)
@@ -35,8 +45,7 @@ class Hello:
     """
 
     cache: Export | None = None  # every rank's is alike
-    format: int = 1
-    export: None = field(default=None, init=False)  # format 1's; its readers require the key
+    understands: tuple[Feature, ...] = FEATURES
 
 
 # Between an engine's scheduler side and a memory side. Orders are in `slices.orders`.
@@ -98,8 +107,7 @@ class Welcome:
 
     spec_json: str | None
     reason: str | None = None
-    pairs_ranks: bool = False  # a broker of an earlier release takes every member for one GPU
-    added_json: str = "{}"  # the rest of the spec: see `added_fields`
+    understands: tuple[Feature, ...] = FEATURES
 
 
 @dataclass(frozen=True)
@@ -150,17 +158,26 @@ class Join:
     """Also the form in which the broker lists a member."""
 
     id: str  # new with each start of an engine
-    name: str
+    name: str  # the one that it asks for; as listed, no other member of its namespace has it
     role: Role
     device: str | None  # of its first rank
     status: Status
     worker_pids: tuple[int, ...] = ()  # other processes that map its peers' memory
     later_devices: tuple[str | None, ...] = ()  # of its other ranks, in order
     unpaired: str | None = None  # added by the broker: a member that it cannot pair it with and why
+    key: Key = field(default_factory=Key)  # the broker puts in what it knows better
+    understands: tuple[Feature, ...] = FEATURES
 
     @property
     def devices(self) -> tuple[str | None, ...]:
         return self.device, *self.later_devices
+
+
+@dataclass(frozen=True)
+class Named:
+    """The broker lists the member under this name, and not the one that it asked for."""
+
+    name: str
 
 
 @dataclass(frozen=True)

@@ -1,20 +1,26 @@
 """Messages as bytes: one JSON object each, checked field by field against its dataclass.
 
-Fields that a reader does not know are ignored, and those it misses take their defaults, so a
-field can be added without a new version.
+Releases meet by one rule. Each end lists the features that it understands in its first message,
+news travels in new fields, and a reader ignores what it does not know:
+
+- An unknown field is left out, and a missing one takes its default.
+- An unknown enum value is left out of a list. Elsewhere it counts as a missing field.
+- A message of an unknown type is read as `Unknown`, and so is one that makes no sense without
+  an unknown value. Its reader goes on to the next.
 """
 
 import dataclasses
 import json
 import types
 import typing
+from contextlib import suppress
 from enum import StrEnum
 from functools import cache
 from typing import Any
 
-from ema_node.ipc import protocol
-from ema_node.slices import messages, orders
-from ema_node.slices.messages import ProtocolError
+from ema_node.ipc import legacy, protocol
+from ema_node.spec import messages, orders
+from ema_node.spec.messages import ProtocolError
 
 VERSION = 1
 MAX_MESSAGE_BYTES = 64 * 1024
@@ -30,8 +36,18 @@ _TYPES: dict[str, type] = {
 }
 
 
+class Unknown:
+    """A message that only a later release understands."""
+
+
+class _UnknownValue(Exception):
+    """An enum value that only a later release has."""
+
+
 def encode(message: object) -> bytes:
-    envelope = {"version": VERSION, "type": type(message).__name__, "body": message}
+    name = type(message).__name__
+    body = legacy.add_old_fields(name, _as_object(message))
+    envelope = {"version": VERSION, "type": name, "body": body}
     return json.dumps(envelope, default=_as_object, separators=(",", ":")).encode()
 
 
@@ -44,16 +60,23 @@ def decode(data: bytes) -> object:
         raise ProtocolError("it sent a message that is not an object")
     if (version := envelope.get("version")) != VERSION:
         raise ProtocolError(f"it speaks protocol version {str(version)[:20]!r}, not {VERSION}")
-    name = envelope.get("type")
-    if not isinstance(name, str) or name not in _TYPES:
-        raise ProtocolError("it sent a message of an unknown type")
-    return _read(_TYPES[name], envelope.get("body"), name)
+    name, body = envelope.get("type"), envelope.get("body")
+    if not isinstance(name, str):
+        raise ProtocolError("it sent a message with no type")
+    if name not in _TYPES:
+        return Unknown()
+    if not isinstance(body, dict):
+        raise ProtocolError(f"it sent an invalid {name}")
+    try:
+        return _read_object(_TYPES[name], legacy.read_old_fields(name, body), name)
+    except _UnknownValue:
+        return Unknown()
 
 
 @cache
 def _fields(kind: type) -> dict[str, Any]:
     hints = typing.get_type_hints(kind)
-    return {field.name: hints[field.name] for field in dataclasses.fields(kind) if field.init}
+    return {field.name: hints[field.name] for field in dataclasses.fields(kind)}
 
 
 def _as_object(message: Any) -> dict[str, Any]:
@@ -65,25 +88,44 @@ def _read(kind: Any, value: Any, path: str) -> Any:
         return None if value is None else _read(kind.__args__[0], value, path)
     if typing.get_origin(kind) is tuple:
         if isinstance(value, list):
-            return tuple(_read(kind.__args__[0], item, path) for item in value)
+            return _read_list(kind.__args__[0], value, path)
     elif dataclasses.is_dataclass(kind) and isinstance(kind, type):
         if isinstance(value, dict):
-            known = {
-                k: _read(t, value[k], f"{path}.{k}") for k, t in _fields(kind).items() if k in value
-            }
-            try:
-                return kind(**known)
-            except TypeError:
-                raise ProtocolError(f"it sent {path} with a field missing") from None
+            return _read_object(kind, value, path)
     elif _is_scalar_of(kind, value):
+        if issubclass(kind, StrEnum) and value not in list(kind):
+            raise _UnknownValue
         return kind(value)
     raise ProtocolError(f"it sent an invalid {path}")
 
 
+def _read_list(kind: Any, values: list[Any], path: str) -> tuple[Any, ...]:
+    known = []
+    for value in values:
+        with suppress(_UnknownValue):
+            known.append(_read(kind, value, path))
+    return tuple(known)
+
+
+def _read_object(kind: type, values: dict[str, Any], path: str) -> object:
+    known = {}
+    has_unknown_value = False
+    for name, field_kind in _fields(kind).items():
+        if name in values:
+            try:
+                known[name] = _read(field_kind, values[name], f"{path}.{name}")
+            except _UnknownValue:
+                has_unknown_value = True
+    try:
+        return kind(**known)
+    except TypeError:
+        if has_unknown_value:
+            raise _UnknownValue from None
+        raise ProtocolError(f"it sent {path} with a field missing") from None
+
+
 def _is_scalar_of(kind: type, value: Any) -> bool:
-    if issubclass(kind, StrEnum):
-        return value in list(kind)
-    if kind is str:
+    if issubclass(kind, str):
         return isinstance(value, str) and len(value) <= MAX_TEXT_CHARS and value.isprintable()
     if kind is bool:
         return isinstance(value, bool)

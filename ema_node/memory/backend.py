@@ -6,12 +6,13 @@ descriptor of it is gone.
 """
 
 from contextlib import AbstractContextManager
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
-import torch
+from ema_node.spec.links import Link
+from ema_node.spec.places import Ints
 
-from ema_node.blocks.places import Ints
-from ema_node.slices.links import Link
+if TYPE_CHECKING:
+    import torch
 
 
 class BackendError(Exception):
@@ -112,7 +113,7 @@ class Backend(Protocol):
 
     def unpin(self, address: int, num_bytes: int) -> None: ...
 
-    def tensor(self, address: int, num_bytes: int, owner: object) -> torch.Tensor:
+    def tensor(self, address: int, num_bytes: int, owner: object) -> "torch.Tensor":
         """Mapped memory as int8. The tensor keeps `owner` alive."""
 
     def compute_stream(self) -> ComputeStream:

@@ -7,14 +7,16 @@ import mmap
 import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import TYPE_CHECKING
 
-import torch
-
-from ema_node.blocks.places import Ints
 from ema_node.ipc import descriptors
 from ema_node.memory.backend import BackendError, ComputeStream, Copies, CopyStream, Event, Shortage
 from ema_node.memory.host_streams import HostCopies, HostCopyStream, HostEvent, ThreadStream
-from ema_node.slices.links import Link
+from ema_node.spec.links import Link
+from ema_node.spec.places import Ints
+
+if TYPE_CHECKING:
+    import torch
 
 _BYTES_PER_S, _COPY_LATENCY_S = 25e9, 1e-6  # roughly what one core does within its caches
 _PROT_NONE = 0
@@ -95,7 +97,9 @@ class HostBackend:
     def unpin(self, address: int, num_bytes: int) -> None:
         _remove_range(address, num_bytes)
 
-    def tensor(self, address: int, num_bytes: int, owner: object) -> torch.Tensor:
+    def tensor(self, address: int, num_bytes: int, owner: object) -> "torch.Tensor":
+        import torch
+
         buffer = (ctypes.c_char * num_bytes).from_address(address)
         vars(buffer)["owner"] = owner
         return torch.frombuffer(buffer, dtype=torch.int8)

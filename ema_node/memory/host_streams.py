@@ -16,8 +16,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, cast
 
-from ema_node.blocks.places import Ints
 from ema_node.memory.backend import Event
+from ema_node.spec.places import Ints
 
 _SLEEP_OVERSHOOT_S = 0.0002
 # The address space as one buffer, since assigning a slice costs half of what a ctypes call does.

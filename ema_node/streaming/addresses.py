@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ema_node.blocks.places import HOST, LOOPBACK, OWN, PEER_SHIFT, Ints, Runs, place
-from ema_node.blocks.plan import Plan
 from ema_node.memory.backend import Backend, Copies, CopyStream
+from ema_node.spec.places import HOST, LOOPBACK, OWN, PEER_SHIFT, Ints, Runs, place
+from ema_node.spec.plan import Plan
 from ema_node.streaming.cache_memory import CacheMemory
 
 _FIRST_PEERS_PLACE, _FIRST_HOST_PLACE = place(OWN + 1, 0), place(HOST, 0)

@@ -12,17 +12,19 @@ and closes without a call to the driver, and takes no memory beyond the cache.
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from itertools import groupby, pairwise
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import torch
 
-from ema_node.blocks.geometry import Geometry, round_up
-from ema_node.blocks.places import Ints
 from ema_node.ipc.channel import close_all
 from ema_node.ipc.protocol import Export
 from ema_node.memory.backend import Backend, BackendError, CopyStream
 from ema_node.memory.region import Region
+from ema_node.spec.geometry import Geometry, round_up
+from ema_node.spec.places import Ints
+
+if TYPE_CHECKING:
+    import torch
 
 MAX_LAYERS = 252  # so that the list of a cache's pieces fits a message
 
@@ -70,13 +72,13 @@ class CacheMemory:
                 handles.pop_all()
             undo.pop_all()
 
-    def tensor(self, level: int) -> torch.Tensor:
+    def tensor(self, level: int) -> "torch.Tensor":
         """All layers as bytes. Layer l starts at `l * layer_stride(level)`."""
         view = self._views[level]
         return self._backend.tensor(view.address, view.num_bytes, view)
 
-    def blocks(self, level: int) -> torch.Tensor:
-        """The same bytes, indexed by layer, block number and byte."""
+    def blocks(self, level: int) -> "torch.Tensor":
+        """The same bytes, indexed by layer, address and byte."""
         geometry = self.geometry
         shape = (geometry.num_layers, geometry.windows[level].stop, geometry.page_bytes)
         strides = (self.layer_stride(level), geometry.page_bytes, 1)

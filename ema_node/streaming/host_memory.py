@@ -4,13 +4,13 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from ema_node.blocks.geometry import Geometry
-from ema_node.blocks.places import HOST
 from ema_node.memory import host_limits
 from ema_node.memory.backend import Backend, BackendError
-from ema_node.slices.links import Link
-from ema_node.slices.orders import Pin, Pinned
-from ema_node.slices.quantity import format_bytes
+from ema_node.spec.geometry import Geometry
+from ema_node.spec.links import Link
+from ema_node.spec.orders import Pin, Pinned
+from ema_node.spec.places import HOST
+from ema_node.spec.quantity import format_bytes
 from ema_node.streaming.addresses import Addresses
 from ema_node.streaming.probe import Scratch, probe_link
 from ema_node.text import printable

@@ -4,11 +4,11 @@ import select
 import time
 from typing import cast
 
-from ema_node.blocks.places import runs_of
 from ema_node.ipc.channel import Channel
 from ema_node.ipc.protocol import Stalled
 from ema_node.memory.backend import Backend, BackendError
-from ema_node.slices.orders import Done, Order
+from ema_node.spec.orders import Done, Order
+from ema_node.spec.places import runs_of
 from ema_node.streaming.cache_memory import CacheMemory
 from ema_node.streaming.pattern import SlabRows
 from ema_node.streaming.peer_mapper import PeerMapper
@@ -56,7 +56,8 @@ class OrderRunner(Service):
                     done = Done(order.number, bad_peers=self._carry_out(order))
                 except BackendError as error:
                     done = Done(order.number, problem=printable(str(error)))
-                self._stream.synchronize()
+                finally:  # even if this thread ends, since the engine then uses the slabs again
+                    self._stream.synchronize()
             self._channel.send_and_wait(done)
         if time.monotonic() >= self._sampled_at + _SAMPLE_EVERY_S:
             self._sampled_at = time.monotonic()

@@ -6,9 +6,9 @@ cross the link, before any request depends on that.
 
 from collections.abc import Iterator
 
-from ema_node.blocks.geometry import SlabShape
-from ema_node.blocks.places import Ints
 from ema_node.memory.backend import CopyStream
+from ema_node.spec.geometry import SlabShape
+from ema_node.spec.places import Ints
 
 _SPOT_BYTES = 16
 

@@ -14,19 +14,19 @@ from typing import cast
 
 import numpy as np
 
-from ema_node.blocks.geometry import Geometry
-from ema_node.blocks.packing import pack
-from ema_node.blocks.places import OWN, PEER_SHIFT, Ints, Runs
 from ema_node.ipc import parcels
 from ema_node.ipc.channel import Channel, OutOfDescriptors, close_all
 from ema_node.ipc.protocol import Attach, Attached, AttachFailed, Detached, Export
 from ema_node.memory.backend import Backend, BackendError, CopyStream, Shortage
 from ema_node.memory.host import SHORTAGES
 from ema_node.memory.region import Region
-from ema_node.slices.links import Link
-from ema_node.slices.messages import ProtocolError
-from ema_node.slices.orders import Copy, Detach, PeerSlab, Pin
-from ema_node.slices.ranks import worst
+from ema_node.spec.geometry import Geometry
+from ema_node.spec.links import Link
+from ema_node.spec.messages import ProtocolError
+from ema_node.spec.orders import Copy, Detach, PeerSlab, Pin
+from ema_node.spec.packing import pack
+from ema_node.spec.places import OWN, PEER_SHIFT, Ints, Runs
+from ema_node.spec.ranks import worst
 from ema_node.streaming.addresses import Addresses
 from ema_node.streaming.host_memory import HostMemory
 from ema_node.streaming.pattern import SlabRows

@@ -5,10 +5,10 @@ from contextlib import ExitStack, closing, nullcontext, suppress
 
 import numpy as np
 
-from ema_node.blocks.geometry import round_up
 from ema_node.memory.backend import Backend, Copies, CopyStream, Shortage
 from ema_node.memory.region import Region
-from ema_node.slices.links import Link
+from ema_node.spec.geometry import round_up
+from ema_node.spec.links import Link
 
 # A running engine has no memory to spare, so every part of a long copy lands in the same piece.
 _LINK_SCRATCH_BYTES = 2 << 20

@@ -3,10 +3,10 @@
 import threading
 from collections import deque
 
-from ema_node.blocks.plan import began, ended
 from ema_node.memory.backend import Backend, Event, Stream
+from ema_node.spec.plan import began, ended
 
-_NUM_EVENTS = 8  # two a step, and an engine runs only a step or two ahead of its device
+_NUM_EVENTS = 12  # up to three a step, and an engine runs only a step or two ahead of its device
 
 
 class Stopped(Exception):
@@ -14,7 +14,7 @@ class Stopped(Exception):
 
 
 class Progress:
-    """Points are those of `blocks.plan`. The host *queues* up to a point; the device reaches it
+    """Points are those of `spec.plan`. The host *queues* up to a point; the device reaches it
     later, which an event on the compute stream, recorded after any copies, tells."""
 
     def __init__(self, backend: Backend, first_point: int) -> None:

@@ -7,8 +7,8 @@ from ema_node.ipc import parcels
 from ema_node.ipc.channel import Channel, close_all, socket_pair
 from ema_node.ipc.protocol import Ready
 from ema_node.memory.backend import Backend, BackendError
-from ema_node.slices.sizing import plan_geometry
-from ema_node.slices.spec import Role, SliceSpec
+from ema_node.spec.memory_slice import Role, SliceSpec
+from ema_node.spec.sizing import plan_geometry
 from ema_node.streaming.addresses import Addresses
 from ema_node.streaming.cache_memory import CacheMemory, Piece
 from ema_node.streaming.order_runner import OrderRunner

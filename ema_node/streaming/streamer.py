@@ -13,9 +13,9 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 
-from ema_node.blocks.places import HOST, Runs, place
-from ema_node.blocks.plan import Move, Plan, began, ended
 from ema_node.memory.backend import Backend, Event
+from ema_node.spec.places import HOST, Runs, place
+from ema_node.spec.plan import Move, Plan, began, ended
 from ema_node.streaming.addresses import Addresses, Transfer
 from ema_node.streaming.cache_memory import CacheMemory
 from ema_node.streaming.progress import PlainStep, Progress
@@ -50,7 +50,7 @@ class Streamer:
     def step(self, plan: Plan) -> AbstractContextManager[None]:
         """With nothing to copy, this makes no call to the device."""
         self.compute = self._backend.compute_stream()
-        if plan.streams or plan.moves:
+        if plan.streams or plan.has_moves:
             return self._copying_step(plan)
         return PlainStep(self.progress, plan.step)
 
@@ -103,9 +103,10 @@ class Streamer:
             with self._backend.current():
                 self.compute.require_live()
                 if plan.moves:
-                    self._early = None
-                    self._move(plan.moves, plan.step)
+                    self._move(plan.moves, began(plan.step))
                 self.progress.advance(began(plan.step))
+                if plan.later_moves:
+                    self._move(plan.later_moves, ended(plan.step))
                 if not plan.streams:
                     yield
                     return
@@ -120,7 +121,7 @@ class Streamer:
             raise MissedHook(self._disorder or f"{missed} layers did not wait for their KV")
 
     def _start_streaming(self, plan: Plan) -> None:
-        if not plan.moves and plan.step != self._plan.step + 1:
+        if not plan.has_moves and plan.step != self._plan.step + 1:
             # A step that copies nothing leaves no event. It may still be running, in blocks that
             # have since been freed and have become the window.
             self.progress.record(began(plan.step), self.compute)
@@ -135,7 +136,7 @@ class Streamer:
         self.stalls.begin_step()
         if (previous := self.progress.latest_event) is not None:
             for transfer in self._transfers:
-                # Another path may have last served this block number, or filled its new home.
+                # Another path may have last served this address, or filled its new home.
                 transfer.path.stream.wait(previous)
         early, self._early = self._early, None
         if plan.ahead:
@@ -193,7 +194,8 @@ class Streamer:
         for path in others:
             path.stream.wait(first.finished)
 
-    def _move(self, moves: tuple[Move, ...], step: int) -> None:
+    def _move(self, moves: tuple[Move, ...], point: int) -> None:
+        self._early = None
         path, geometry = self._addresses.shared, self._memory.geometry
         chunk_bytes = geometry.host_chunk_blocks * geometry.block_bytes
         # A step in flight may still use the new homes, on behalf of requests since preempted.
@@ -207,7 +209,7 @@ class Streamer:
                 copies.enqueue(path.stream, range(geometry.num_layers))
         path.stream.record(path.finished)
         self.compute.wait(path.finished)
-        self.progress.record(began(step), self.compute)
+        self.progress.record(point, self.compute)
 
 
 @cache

@@ -14,7 +14,7 @@ from unittest.mock import patch
 import torch
 
 from ema_node.memory.backend import Backend, BackendError
-from ema_node.slices.spec import Role, SliceSpec
+from ema_node.spec.memory_slice import Role, SliceSpec
 from ema_node.streaming.cache_memory import CacheMemory
 from ema_node.streaming.side import allocate_cache
 from ema_node.vllm import extensible, groups, layers, releases

@@ -1,79 +1,63 @@
-"""Puts EMA's allocator under vLLM's block pool, which keeps its reference counts and hashes."""
+"""Puts EMA's pool under vLLM's block pool, which keeps its reference counts and hashes.
 
-from collections.abc import Callable, Mapping
+What vLLM calls a block's id is the pool's id too, and never changes. `addresses.py` turns ids into
+addresses as a step leaves the scheduler.
+"""
+
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from typing import Any
 
 from vllm.v1.core.block_pool import BlockPool
 from vllm.v1.core.kv_cache_utils import KVCacheBlock
 
-from ema_node.peers.agent import Agent
+from ema_node.member.member import Member
 
-Take = Callable[[int], list[int]]
-OnLost = Callable[[set[int]], None]  # is told of blocks whose contents are gone
+Lock = AbstractContextManager[object]  # held by whichever thread uses the member
 
 
 class FreeQueue:
     """Takes the place of vLLM's free list.
 
-    Blocks are taken only during the scheduler's turn, but freed at other times too.
+    Blocks are taken only as a step is scheduled, under the lock, but freed at other times too.
     """
 
-    def __init__(self, block_pool: Any, agent: Agent, take: Take, on_lost: OnLost) -> None:
+    def __init__(self, block_pool: Any, member: Member, lock: Lock) -> None:
         self._block_pool = block_pool
-        self._pool = agent.member.pool
-        self._take = take
-        self._on_lost = on_lost
-        self.agent = agent
+        self.member, self.pool, self.lock = member, member.pool, lock
+        self.is_pinning = False
 
     @property
     def num_free_blocks(self) -> int:
-        return self._pool.num_free
+        return self.pool.num_free
 
     def popleft_n(self, count: int) -> list[Any]:
-        blocks = self._take(count)
-        self.drop_lost_prefixes()
-        return [self._block_pool.blocks[block] for block in blocks]
+        ids, blocks = self.pool.take(count, self.is_pinning), self._block_pool.blocks
+        if (num_ids := self.pool.blocks.num_ids) > len(blocks):
+            # vLLM knows its blocks by this very object, which is the pool or a weak reference.
+            owner = self._block_pool.null_block.pool
+            blocks += [KVCacheBlock(new, pool=owner) for new in range(len(blocks), num_ids)]
+        return [blocks[block] for block in ids]
 
     def remove(self, block: Any) -> None:
-        self._pool.claim(block.block_id)
+        self.pool.claim((block.block_id,))
 
     def prepend_n(self, blocks: list[Any]) -> None:
-        self._put(blocks, cached=False)
+        if blocks:
+            self._free(blocks, cached=False)
 
     def append_n(self, blocks: list[Any]) -> None:
-        self._put(blocks, cached=True)
+        if blocks:
+            self._free(blocks, cached=True)
 
     def reset_cached_head(self) -> None:
         """vLLM's own list keeps a pointer to its first cached block, and this one has none."""
 
-    def drop_lost_prefixes(self) -> None:
-        if forgotten := self._pool.take_forgotten():
-            self._block_pool.evict_blocks(forgotten)
-            self._on_lost(forgotten)
-
-    def renumber(self, numbers: Mapping[int, int]) -> None:
-        """A block's object changes its id, so it keeps its references and its place in requests.
-
-        The objects that had the new ids are free and hold no prefix. They take the ids left over.
-        """
-        self.drop_lost_prefixes()
-        pool, targets = self._block_pool, set(numbers.values())
-        add_blocks(pool, max(targets) + 1)
-        displaced = zip(targets - numbers.keys(), numbers.keys() - targets, strict=True)
-        moving = [(pool.blocks[old], new) for old, new in (*numbers.items(), *displaced)]
-        # vLLM files its hashes under ids, so they are taken out first and then put back.
-        hashes = [(b.block_hash_num_tokens, pool._remove_cached_block_hashes(b)) for b, _ in moving]
-        for block, number in moving:
-            block.block_id, pool.blocks[number] = number, block
-        for (block, _), (num_tokens, its_hashes) in zip(moving, hashes, strict=True):
-            for block_hash in its_hashes:
-                pool._insert_block_hash(block_hash, block, num_tokens=num_tokens)
-
-    def _put(self, blocks: list[Any], cached: bool) -> None:
-        if blocks:
-            with self.agent.lock:
-                self._pool.put([block.block_id for block in blocks], cached)
-                self.drop_lost_prefixes()
+    def _free(self, blocks: list[Any], cached: bool) -> None:
+        with self.lock:
+            self.pool.free([block.block_id for block in blocks], cached)
+            if self.pool.blocks.evicted:  # vLLM may leave a hash on a block that it calls worthless
+                self._block_pool.forget(self.pool.blocks.report_evicted())
 
 
 class ElasticBlockPool(BlockPool):  # type: ignore[misc]
@@ -83,37 +67,58 @@ class ElasticBlockPool(BlockPool):  # type: ignore[misc]
 
     @property
     def num_gpu_blocks(self) -> int:
-        pool = self.free_block_queue.agent.member.pool
-        return 1 + pool.num_used + len(pool.host.in_use) + pool.num_free  # and the null block
+        """vLLM compares this with the free blocks to learn whether any request has some."""
+        pool = self.free_block_queue.pool
+        return 1 + pool.num_used + pool.num_held + pool.num_free  # and the null block
+
+    def get_num_free_blocks(self) -> int:
+        """As stock's, with one call fewer for each request in each step."""
+        return self.free_block_queue.pool.num_free
+
+    def forget(self, ids: list[int]) -> None:
+        """These blocks have lost their contents."""
+        if ids:
+            self.evict_blocks(ids)
+
+    def hold_again(self, blocks: list[Any]) -> None:
+        """As `touch`, for many distinct blocks at once."""
+        self.free_block_queue.pool.claim([each.block_id for each in blocks if not each.ref_cnt])
+        for block in blocks:
+            block.ref_cnt += 1
 
     def deprioritize_blocks(self, blocks: list[Any]) -> None:
-        agent = self.free_block_queue.agent
-        with agent.lock:
+        queue = self.free_block_queue
+        with queue.lock:
             for block in reversed(blocks):
-                agent.member.pool.own.reuse_first(block.block_id)
+                queue.pool.reuse_first(block.block_id)
 
     def get_usage(self) -> float:
         """Routers and autoscalers read this. Lent memory counts as free: it is there on demand."""
-        agent = self.free_block_queue.agent
-        with agent.lock:
-            pool, lender = agent.member.pool, agent.member.lender
+        queue = self.free_block_queue
+        with queue.lock:
+            pool, lender = queue.pool, queue.member.lender
             recallable = (lender.num_out - lender.num_unreachable) * pool.geometry.slab_blocks
-            num_free = max(pool.num_free, pool.own.num_free) + recallable
-            return pool.num_used / max(1, pool.num_used + num_free)
+            return pool.num_used / max(1, pool.num_active + pool.num_room + recallable)
 
 
-def add_blocks(block_pool: Any, num_numbers: int) -> None:
-    # vLLM knows its blocks by this very object, which is the pool or a weak reference to it.
-    owner, blocks = block_pool.null_block.pool, block_pool.blocks
-    blocks += [KVCacheBlock(number, pool=owner) for number in range(len(blocks), num_numbers)]
+class _PinningBlockPool(ElasticBlockPool):
+    """The same pool, as a cache group sees it whose layers cannot stream."""
+
+    def get_new_blocks(self, num_blocks: int) -> Any:
+        self.free_block_queue.is_pinning = True
+        try:
+            return super().get_new_blocks(num_blocks)
+        finally:
+            self.free_block_queue.is_pinning = False
 
 
-def make_elastic(block_pool: Any, agent: Agent, take: Take, on_lost: OnLost) -> FreeQueue:
-    """Convert a new pool in place, since several of vLLM's managers already refer to it."""
-    geometry = agent.member.pool.geometry
+def make_elastic(block_pool: Any, member: Member, lock: Lock, pinning: Iterable[Any]) -> None:
+    """Convert a new pool in place, since several of vLLM's managers already refer to it. The
+    blocks of the managers that are `pinning` stay in own memory while they are in use."""
     for block in block_pool.blocks:
         block.prev_free_block = block.next_free_block = None
-    add_blocks(block_pool, geometry.num_numbers)
-    block_pool.free_block_queue = queue = FreeQueue(block_pool, agent, take, on_lost)
+    block_pool.free_block_queue = FreeQueue(block_pool, member, lock)
     block_pool.__class__ = ElasticBlockPool
-    return queue
+    for manager in pinning:
+        manager.block_pool = object.__new__(_PinningBlockPool)
+        manager.block_pool.__dict__ = block_pool.__dict__

@@ -10,22 +10,23 @@ import os
 import uuid
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import partial, wraps
 from typing import Any
 
 from ema_node.ipc.channel import Channel, new_socket
 from ema_node.ipc.protocol import SELF_CHECK_FAILED, SELF_CHECK_PASSED
-from ema_node.peers.agent import Agent, announce_unshared
-from ema_node.peers.broker_client import fetch_spec
-from ema_node.peers.settings import SOCKET_VARIABLE, Settings, engine_name, read_settings
-from ema_node.slices.ranks import MAX_RANKS
-from ema_node.vllm import releases, seams
+from ema_node.member.member import Member
+from ema_node.runtime.broker_client import fetch_spec
+from ema_node.runtime.runtime import Runtime, announce_unshared
+from ema_node.runtime.settings import SOCKET_VARIABLE, Settings, engine_name, read_settings
+from ema_node.spec.ranks import MAX_RANKS
+from ema_node.vllm import releases, seams, support
 from ema_node.vllm.long_requests import Refusal
 
 logger = logging.getLogger(__name__)
 
 _CONNECT_TIMEOUT_S = 10.0
-_NULL_BLOCKS = 1
 
 
 class Unshared(Exception):
@@ -50,11 +51,12 @@ def install() -> None:
     @wraps(stock)
     def initialize_kv_caches(core: Any, vllm_config: Any, *args: Any, **kwargs: Any) -> Any:
         refusal = Refusal()
-        if (finish := _or_unshared(lambda: _prepare(core, vllm_config, refusal))) is None:
+        finish = _or_unshared(vllm_config, partial(_prepare, core, vllm_config, refusal))
+        if finish is None:
             return stock(core, vllm_config, *args, **kwargs)
         with refusal.kept_back():
             kv_cache_config = stock(core, vllm_config, *args, **kwargs)
-        _or_unshared(partial(finish, kv_cache_config))
+        _or_unshared(vllm_config, partial(finish, kv_cache_config))
         refusal.raise_if_standing()
         return kv_cache_config
 
@@ -62,53 +64,56 @@ def install() -> None:
     EngineCore._initialize_kv_caches = initialize_kv_caches
 
 
-def _or_unshared(action: Callable[[], Any]) -> Any:
+def _or_unshared(config: Any, action: Callable[[], Any]) -> Any:
     """A worker with EMA's memory serves a stock scheduler as stock, so any step may fail."""
     try:
         return action()
     except Exception as error:  # noqa: BLE001 - whatever stops EMA must not stop the engine
         is_expected = isinstance(error, Unshared | releases.UnknownRelease)
         reason = str(error) if is_expected else f"set-up failed: {error!r}"
-        announce_unshared(Settings(os.environ[SOCKET_VARIABLE], engine_name(os.environ)), reason)
+        name, rank = engine_name(os.environ), support.data_parallel_rank(config)
+        announce_unshared(Settings(os.environ[SOCKET_VARIABLE], name, rank=rank), reason)
         return None
 
 
 def _prepare(core: Any, config: Any, refusal: Refusal) -> Callable[[Any], None]:
     """Before vLLM allocates: check everything, then have the workers take over the allocation."""
     _refuse_if(seams.first_broken(seams.GUARD + releases.installed().all_engine_seams))
-    from ema_node.vllm import lockstep, scheduler, support, worker
+    from ema_node.vllm import groups, lockstep, scheduler, worker
 
     _refuse_if(support.unsupported_config(config))
     if config.parallel_config.world_size > MAX_RANKS:
         raise Unshared(f"an engine of more than {MAX_RANKS} GPUs is not supported")
     try:
-        settings = read_settings(os.environ)
+        settings = replace(read_settings(os.environ), rank=support.data_parallel_rank(config))
     except ValueError as error:
         raise Unshared(error) from None
     spec = fetch_spec(settings.socket)
     _refuse_if(_of_ranks(core.collective_rpc(worker.prepare, args=(settings, spec))))
 
     def finish(kv_cache_config: Any) -> None:
-        agent = Agent(settings, spec, *_connect(core, worker.connect), first_block=_NULL_BLOCKS)
-        if agent.member.borrower.enabled:
-            _apply_verdicts(agent, core.collective_rpc(worker.check_self))
+        runtime = Runtime(settings, *_connect(core, worker.connect))
+        found = groups.describe(config, kv_cache_config)
+        member = runtime.new_member(spec, groups.traits(config, found))
+        if member.can_borrow:
+            _apply_verdicts(runtime, member, core.collective_rpc(worker.check_self))
             core.collective_rpc(lockstep.exit_on_failure)
-        refusal.lift(agent, config, kv_cache_config)
-        scheduler.use_for(config.scheduler_config, agent)
+        refusal.lift(member, found, runtime.pin_now)
+        scheduler.use_for(config.scheduler_config, member, runtime.lock, runtime.start)
         core.preprocess_add_request = partial(_receive, core, core.preprocess_add_request)
-        core.shutdown = partial(_shut_down, agent, core.shutdown)
+        core.shutdown = partial(_shut_down, runtime, core.shutdown)
 
     return finish
 
 
-def _apply_verdicts(agent: Agent, verdicts: list[Any]) -> None:
+def _apply_verdicts(runtime: Runtime, member: Member, verdicts: list[Any]) -> None:
     problem = _of_ranks(verdict.problem for verdict in verdicts)
-    agent.self_check = SELF_CHECK_FAILED if problem else SELF_CHECK_PASSED
+    runtime.self_check = SELF_CHECK_FAILED if problem else SELF_CHECK_PASSED
     # A longer time includes waiting for another rank, which hides no copy of that rank's.
     times_s = [verdict.lone_token_s for verdict in verdicts if verdict.lone_token_s]
-    agent.member.context.times.lone_token_s = min(times_s, default=None)
+    member.borrower.times.lone_token_s = min(times_s, default=None)
     if problem:
-        agent.stop_borrowing(f"its self-check failed: {problem}")
+        member.stop_borrowing(f"its self-check failed: {problem}")
 
 
 def _receive(core: Any, stock: Callable[[Any], Any], message: Any) -> Any:
@@ -117,9 +122,9 @@ def _receive(core: Any, stock: Callable[[Any], Any], message: Any) -> Any:
     return request, wave
 
 
-def _shut_down(agent: Agent, stock: Callable[[], None]) -> None:
+def _shut_down(runtime: Runtime, stock: Callable[[], None]) -> None:
     """The agent goes first, or it would take the workers' shutdown for a failure."""
-    agent.close()
+    runtime.close()
     stock()
 
 

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
-from ema_node.blocks.geometry import round_up
+from ema_node.spec.geometry import round_up
 from ema_node.streaming.cache_memory import CacheMemory, Piece
 
 logger = logging.getLogger(__name__)

@@ -7,11 +7,13 @@ recurrent state. Only full attention grows with the context, so only that is wor
 from dataclasses import dataclass
 from typing import Any
 
+from ema_node.member.member import Traits
 from ema_node.vllm import releases
 from ema_node.vllm.releases import Kind
 
 # A request is taken to need its next block this many tokens ahead.
 _SOON_TOKENS = 32
+_NULL_BLOCKS = 1
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,20 @@ def describe(config: Any, kv_cache_config: Any) -> list[Group]:
 def streamed(groups: list[Group]) -> Group | None:
     full = (group for group in groups if group.kind is Kind.FULL)
     return max(full, key=lambda group: len(group.layer_names), default=None)
+
+
+def traits(config: Any, groups: list[Group]) -> Traits:
+    """The other groups' blocks are pinned, and so are those that a connector copies."""
+    main, step_tokens = (
+        streamed(groups) or groups[0],
+        config.scheduler_config.max_num_batched_tokens,
+    )
+    in_a_step = sum(
+        group.missing_blocks(step_tokens, 0) + 1 if group is main else group.most_blocks
+        for group in groups
+    )
+    has_pins = len(groups) > 1 or config.kv_transfer_config is not None
+    return Traits(main.block_tokens, _NULL_BLOCKS, most_pins_at_once=in_a_step * has_pins)
 
 
 def row_of_layers(kv_cache_config: Any) -> dict[str, int]:

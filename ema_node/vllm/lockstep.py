@@ -11,8 +11,8 @@ from functools import partial
 from typing import Any
 from unittest.mock import patch
 
-from ema_node.blocks.plan import Plan
 from ema_node.memory.backend import BackendError
+from ema_node.spec.plan import Plan
 from ema_node.streaming.streamer import MissedHook, Streamer
 
 logger = logging.getLogger(__name__)

@@ -4,14 +4,16 @@ vLLM refuses that as it plans the cache. EMA keeps the refusal back until it kno
 can guarantee such a request, and if not raises it after all, with what would lift it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 from unittest.mock import patch
 
-from ema_node.peers.agent import Agent
-from ema_node.vllm import groups, releases
+from ema_node.member.member import Member
+from ema_node.spec.orders import Pin, Pinned
+from ema_node.vllm import releases
+from ema_node.vllm.groups import Group
 from ema_node.vllm.seams import LENGTH_CHECK
 
 _TOO_LONG = "To serve at least one request"  # its other refusal is of having no cache at all
@@ -38,12 +40,17 @@ class Refusal:
         with patch.object(module, LENGTH_CHECK, check):
             yield
 
-    def lift(self, agent: Agent, config: Any, kv_cache_config: Any) -> None:
+    def lift(self, member: Member, found: list[Group], pin_now: Callable[[Pin], Pinned]) -> None:
         if self.error is None:
             return
-        found, pool = groups.describe(config, kv_cache_config), agent.member.pool
-        longest_blocks = sum(group.most_blocks for group in found)
-        if cause := _why_steps_do_not_fit(config, found, pool) or agent.guarantee(longest_blocks):
+        pool, longest_blocks = member.pool, sum(group.most_blocks for group in found)
+        # Where blocks start in own memory, that must hold all that one step allocates.
+        if (
+            pool.has_pins
+            and member.traits.most_pins_at_once > pool.own.capacity - pool.levels[-1].cost
+        ):
+            self.cause = "its own cache cannot hold one step of it; lower --max-num-batched-tokens"
+        elif cause := member.guarantee(longest_blocks, pin_now):
             self.cause = cause
         else:
             self.error = None
@@ -51,17 +58,3 @@ class Refusal:
     def raise_if_standing(self) -> None:
         if self.error is not None:
             raise ValueError(f"{self.error}\nEMA could serve such a request, but {self.cause}.")
-
-
-def _why_steps_do_not_fit(config: Any, found: list[groups.Group], pool: Any) -> str | None:
-    """Where blocks start in own memory, that must hold all that one step allocates."""
-    if not pool.geometry.has_residents:
-        return None
-    streamed, step_tokens = groups.streamed(found), config.scheduler_config.max_num_batched_tokens
-    needed = sum(
-        group.missing_blocks(step_tokens, 0) + 1 if group is streamed else group.most_blocks
-        for group in found
-    )
-    if needed + pool.levels[-1].cost <= pool.own.capacity:
-        return None
-    return "its own cache cannot hold one step of it; lower --max-num-batched-tokens"

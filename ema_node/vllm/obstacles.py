@@ -10,7 +10,7 @@ from typing import Any
 from vllm.model_executor.layers.attention.attention import Attention
 from vllm.model_executor.layers.attention.mla_attention import MLAAttention
 
-from ema_node.slices.sizing import MIN_GROUPS
+from ema_node.spec.sizing import MIN_GROUPS
 from ema_node.vllm import groups, layers, releases, seams
 from ema_node.vllm.layers import StreamedLayers
 from ema_node.vllm.releases import Features, Kind
@@ -89,7 +89,7 @@ def _of_config(config: Any, num_groups: int) -> Features:
             or (passes.fuse_rope_kvcache_cat_mla and model.use_mla)
         ),
         # FlashInfer's prefill then reads every entry of a block table, stale ones too. One that
-        # was a streamed number may lie beyond the memory that is mapped.
+        # was a streamed address may lie beyond the memory that is mapped.
         "an FP8 cache with disable_flashinfer_q_quantization": (
             config.attention_config.disable_flashinfer_q_quantization
             and cache.cache_dtype.startswith("fp8")

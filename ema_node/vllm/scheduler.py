@@ -1,180 +1,284 @@
-"""vLLM's own scheduler, with a rebalance before each step and a plan attached to it after."""
+"""vLLM's own scheduler, between a member's `begin_step` and `end_step`."""
 
-import time
-from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import cache, partial
 from typing import Any
-from unittest.mock import patch
 
 from vllm.v1.core.sched.interface import PauseState
+from vllm.v1.core.sched.request_queue import SchedulingPolicy
 from vllm.v1.core.sched.scheduler import Scheduler
 
-from ema_node.blocks.storing import forget_prefixes
-from ema_node.peers.agent import Agent
-from ema_node.slices.adapter import Adapter
-from ema_node.vllm import groups, releases
-from ema_node.vllm.allocator import Allocator
-from ema_node.vllm.demand import Needs
+from ema_node.borrow.recalls import Stopped
+from ema_node.cache.streams import Write
+from ema_node.member.member import Member
+from ema_node.vllm import addresses, groups, releases
+from ema_node.vllm.blocks import Lock, make_elastic
+from ema_node.vllm.demand import Estimates
 from ema_node.vllm.obstacles import why_never_short
-from ema_node.vllm.offloading import Offloading
-from ema_node.vllm.slots import Slots
-from ema_node.vllm.steps import PLAN_ATTRIBUTE
+from ema_node.vllm.pausing import Paused
+from ema_node.vllm.steps import PLAN_ATTRIBUTE, RESUMED_ATTRIBUTE
+
+Start = Callable[[Member], None]  # lets the member meet its peers
 
 
-def use_for(scheduler_config: Any, agent: Agent) -> None:
+def use_for(scheduler_config: Any, member: Member, lock: Lock, start: Start) -> None:
     """Have the engine that is starting build an elastic scheduler, synchronous or not as stock.
 
     Setting `scheduler_cls` would do, but vLLM would then warn of lost performance.
     """
-    stock = scheduler_config.get_scheduler_cls()
-    elastic = type(f"Elastic{stock.__name__}", (ElasticScheduler, stock), {})
+    elastic = _elastic_class(scheduler_config.get_scheduler_cls())
 
     def get_scheduler_cls() -> Callable[..., Any]:
         del vars(scheduler_config)["get_scheduler_cls"]
-        return partial(elastic, agent)
+        return partial(elastic, member, lock, start)
 
     vars(scheduler_config)["get_scheduler_cls"] = get_scheduler_cls
 
 
-class ElasticScheduler(Scheduler):  # type: ignore[misc]
-    def __init__(self, agent: Agent, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        manager, config, pool = self.kv_cache_manager, self.vllm_config, agent.member.pool
-        found = groups.describe(config, self.kv_cache_config)
-        streamed = groups.streamed(found) or found[0]
-        self._release = releases.installed()
-        self._agent = agent
-        self._needs = Needs(self, found)
-        self._adapter: Adapter[str] = Adapter(
-            agent.member, self, streamed.block_tokens, self._renumber, not self.num_spec_tokens
-        )
-        self._offloading = Offloading(self.connector, pool) if self.connector else None
-        self._allocator = Allocator(manager, streamed.index, agent, self._adapter, self._offloading)
-        self._slots = Slots(self, pool, self._adapter.allow_pausing(self), self._needs)
-        self._last_finished_at = 0.0
-        if reason := why_never_short(config, self.kv_cache_config):
-            agent.stop_borrowing(reason)
-        agent.start()
+@cache
+def _elastic_class(stock: type) -> type:
+    return type(f"Elastic{stock.__name__}", (ElasticScheduler, stock), {})
 
-    def expect(self, request: Any) -> None:
-        """Called by the thread that receives requests, up to a step before `add_request`."""
-        with self._agent.turn():
-            if num_blocks := self._needs.on_arrival(request):
-                self._adapter.expect(time.monotonic(), num_blocks)
+
+class ElasticScheduler(Scheduler):  # type: ignore[misc]
+    max_num_active_reqs: int
+    defer_block_free: bool
+    _pause_state: Any
+
+    def __init__(self, member: Member, lock: Lock, start: Start, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.member, self._pool, self._lock = member, member.pool, lock
+        self._release = releases.installed()
+        found = groups.describe(self.vllm_config, self.kv_cache_config)
+        managers = list(self.kv_cache_manager.coordinator.single_type_managers)
+        self._streamed = managers.pop((groups.streamed(found) or found[0]).index)
+        self._block_pool = self.kv_cache_manager.block_pool
+        make_elastic(self._block_pool, member, lock, pinning=managers)
+        self._estimates = Estimates(self, found)
+        self._paused = Paused(self, member, self._estimates, self._preempt_now)
+        self._connector = None
+        if self.connector:
+            from ema_node.vllm.connector import Connector
+
+            self._connector = Connector(self, member.pool, self._estimates)
+        self._is_choosing_victims = self._may_pause_victim = False
+        self._retained: list[tuple[Any, ...]] = []
+        self._last_finished_at = 0.0
+        if reason := why_never_short(self.vllm_config, self.kv_cache_config):
+            member.stop_borrowing(reason)
+        start(member)
+
+    # A step.
 
     def schedule(self, *args: Any, **kwargs: Any) -> Any:
-        # One turn covers vLLM's check for free blocks and its allocation of them.
-        with self._agent.turn() as member:
-            now, needs = time.monotonic(), self._needs
-            longest_blocks = member.guaranteed_blocks and needs.longest_blocks()
-            self._adapter.rebalance(
-                now, needs.growth_blocks(), needs.waiting_blocks(), longest_blocks
-            )
-            self._allocator.free_queue.drop_lost_prefixes()
-            with self._slots.scheduling(self._agent.is_reclaiming):
+        member, paused = self.member, self._paused
+        with self._lock:  # from vLLM's check for free blocks until they have their places
+            needs = self._estimates.needs(paused.requests, member)
+            self._block_pool.forget(member.begin_step(needs, self._stop_request))
+            is_open = not (needs.is_halted or member.recalls.is_vacating)
+            if paused.requests and is_open:
+                paused.resume()
+                paused.make_room_for_row()
+            with self._scheduling(is_open):
                 output = super().schedule(*args, **kwargs)
-            scheduled = output.num_scheduled_tokens
-            if not scheduled and self.get_num_unfinished_requests():
-                self._adapter.note_waiting(now)
-            self._allocator.complete(output)
-            plan = self._adapter.plan(self._chunks(scheduled) if scheduled else None)
-            if self._offloading:
-                self._offloading.after_schedule(output)
-                for request_id in self._slots.loading & scheduled.keys():
-                    self._slots.loading.remove(request_id)
-                    member.pool.let_move(self.block_table(request_id, 0))
-        setattr(output, PLAN_ATTRIBUTE, plan)
-        output.ema_scheduled_at = time.perf_counter()
+            self._end_step(output)
         return output
+
+    def _end_step(self, output: Any) -> None:
+        member, pool, scheduled = self.member, self._pool, output.num_scheduled_tokens
+        if not scheduled and self.get_num_unfinished_requests():
+            member.note_waiting()
+        if self._connector:
+            self._connector.pin_jobs(output)
+        writes = self._writes(scheduled) if scheduled else None
+        plan = member.end_step(writes, copies=output.kv_cache_block_copies or ())
+        addresses.translate(output, pool)
+        if self._connector:
+            self._connector.translate(output)
+        setattr(output, PLAN_ATTRIBUTE, plan)
+        if resumed := self._paused.resumed:
+            tables = {name: addresses.tables_of(pool, ids) for name, ids in resumed.items()}
+            setattr(output, RESUMED_ATTRIBUTE, tables)
+            resumed.clear()
+        while self._retained:
+            super()._free_cow_retained_blocks(*self._retained.pop())
+        output.ema_scheduled_at = member.clock()
 
     def update_from_output(self, scheduler_output: Any, *args: Any, **kwargs: Any) -> Any:
         if scheduler_output.total_num_scheduled_tokens:
             # Under async scheduling, a step starts only when the one before it has finished.
             started_at = max(scheduler_output.ema_scheduled_at, self._last_finished_at)
-            self._last_finished_at = time.perf_counter()
+            self._last_finished_at = self.member.clock()
             plan = getattr(scheduler_output, PLAN_ATTRIBUTE)
-            with self._agent.lock:
-                self._adapter.finish(plan, self._last_finished_at - started_at)
+            with self._lock:
+                self.member.finish_step(plan, self._last_finished_at - started_at)
         outputs = super().update_from_output(scheduler_output, *args, **kwargs)
-        if self._offloading:
-            with self._agent.lock:
-                self._offloading.after_output()
+        if self._connector:
+            with self._lock:
+                self._connector.unpin_finished()
         return outputs
 
-    def add_request(self, request: Any) -> None:
-        if request.resumable:
-            self._agent.stop_borrowing("streaming-input requests cannot be preempted as they wait")
-        super().add_request(request)
-
-    def set_pause_state(self, pause_state: Any) -> None:
-        super().set_pause_state(pause_state)
-        if pause_state == PauseState.PAUSED_ALL:
-            # With no steps there is no way to honour a recall, so hold nothing borrowed.
-            with self._agent.turn():
-                for holder in self._adapter.holders():
-                    holder.preempt()
-
-    def reset_prefix_cache(self, *args: Any, **kwargs: Any) -> Any:
-        with self._agent.turn() as member:
-            if was_reset := super().reset_prefix_cache(*args, **kwargs):
-                forget_prefixes(member.pool, [*member.pool.own.cached, *member.pool.host.cached])
-            return was_reset
-
-    def _request_blocks_can_be_freed(self, request: Any) -> bool:
-        """vLLM asks before it preempts, and on a no lets the request wait for a later step."""
-        return not self._slots.must_wait and bool(super()._request_blocks_can_be_freed(request))
-
-    def _preempt_request(self, *args: Any, **kwargs: Any) -> None:
-        """vLLM's own preemptions. Those for a recall bypass this, and are counted apart."""
-        self._agent.member.meter.full_preemptions += 1
-        super()._preempt_request(*args, **kwargs)
-
-    def _free_request_blocks(self, request: Any) -> None:
-        self._adapter.forget(request.request_id)
-        self._slots.loading.discard(request.request_id)
-        # Only a preemption is held back. Here the same question would defer a free for good.
-        held, self._slots.must_wait = self._slots.must_wait, False
-        super()._free_request_blocks(request)
-        self._slots.must_wait = held
-
-    def _chunks(self, num_scheduled_tokens: dict[str, int]) -> Iterator[tuple[str, int, int]]:
+    def _writes(self, num_scheduled_tokens: dict[str, int]) -> Iterator[Write]:
         """Under speculation, each is wide enough for whatever the step turns out to write.
 
         The count of computed tokens supposes that the drafts of the step in flight are all
         accepted, and a drafter writes beyond the tokens that are scheduled.
         """
         behind = self.num_spec_tokens and 2 * (self.num_spec_tokens + 1)
-        for request_id, num_tokens in num_scheduled_tokens.items():
-            end = self.requests[request_id].num_computed_tokens  # this step's included
-            yield request_id, max(0, end - num_tokens - behind), end + self.num_lookahead_tokens
+        ahead, size = self.num_lookahead_tokens, self.member.traits.block_tokens
+        requests, tables = self.requests, self._streamed.req_to_blocks
+        chunks: Iterable[tuple[str, int]] = num_scheduled_tokens.items()
+        if self._pool.geometry.parts_per_page == 1 and not (behind or ahead):
+            # A shortcut for decoding: blocks are written back whole, so one list serves them all.
+            last_blocks = [
+                tables[name][(requests[name].num_computed_tokens - 1) // size].block_id
+                for name in num_scheduled_tokens
+            ]
+            yield last_blocks, 0, len(last_blocks) * size
+            chunks = [chunk for chunk in chunks if chunk[1] > 1]
+        for name, num_tokens in chunks:
+            end = requests[name].num_computed_tokens  # this step's included
+            start, end = max(0, end - num_tokens - behind), end + ahead
+            blocks = tables[name][start // size : -(-end // size)]
+            yield [block.block_id for block in blocks], start, end
 
-    # What the adapter asks of an engine.
+    def _free_cow_retained_blocks(self, *args: Any) -> None:
+        """A block that is copied for a partial hit needs its place until the step is planned."""
+        self._retained.append(args)
 
-    def block_table(self, request: str, start: int) -> list[int]:
-        return self._allocator.block_table(request, start)
+    # Stopping a request, for a recall or for want of blocks.
 
-    def all_blocks(self, request: str) -> list[int]:
-        return self._allocator.all_blocks(request)
+    def _stop_request(self) -> Stopped:
+        """For a recall, the one that vLLM itself would preempt."""
+        if not self.running:
+            return Stopped.NOTHING
+        victim = self.running[-1]
+        if self.policy == SchedulingPolicy.PRIORITY:
+            victim = max(self.running, key=lambda request: (request.priority, request.arrival_time))
+        self.running.remove(victim)
+        if self._paused.pause(victim):
+            return Stopped.PAUSED
+        self._preempt_now(victim)
+        return Stopped.PREEMPTED
 
-    def missing_blocks(self, request: str) -> int:
-        return self._needs.missing_blocks(self.requests[request])
-
-    def preemption_order(self) -> list[str]:
-        """vLLM's own: the least urgent, and among those the newest."""
-        running = self.running + self._slots.aside
-        ranked = sorted(running, key=lambda r: (r.priority, r.arrival_time), reverse=True)
-        return [request.request_id for request in ranked]
-
-    def preempt(self, request: str) -> None:
-        is_aside = self.requests[request] in self._slots.aside
-        (self._slots.aside if is_aside else self.running).remove(self.requests[request])
-        # The vacating needs the blocks now. vLLM would keep them until the step in flight has
-        # ended, for connectors whose loads do not wait for it, but its offloading does wait.
-        with patch.object(self, "defer_block_free", False):
-            super()._preempt_request(self.requests[request], time.monotonic())
+    def _preempt_now(self, request: Any) -> None:
+        with self._freeing_at_once():
+            super()._preempt_request(request, self.member.clock(), bool(self.connector))
         if self._release.remembers_last_step:
             # It may resume in this very step, and the worker must then be sent its tokens again.
-            self.prev_step_scheduled_req_ids.discard(request)
+            self.prev_step_scheduled_req_ids.discard(request.request_id)
 
-    def _renumber(self, numbers: Mapping[int, int]) -> None:
-        self._allocator.renumber(numbers)
+    @contextmanager
+    def _freeing_at_once(self) -> Iterator[None]:
+        """vLLM keeps blocks until the step in flight has ended, for connectors whose loads do not
+        wait for it. Its offloading does wait."""
+        defers, self.defer_block_free = self.defer_block_free, False
+        try:
+            yield
+        finally:
+            self.defer_block_free = defers
+
+    def _request_blocks_can_be_freed(self, request: Any) -> bool:
+        """vLLM asks before it preempts, and on a no lets the running requests wait a step."""
+        if self._is_choosing_victims:
+            # A hybrid frees old state only when the step in flight has ended. Preempted for want
+            # of that block, a lone request would start again and meet the same end.
+            is_lone = len(self.running) == 1
+            if self.member.lender.is_reclaiming or self._pool.awaits_unpinning:
+                return False
+            if is_lone and request.num_in_flight_tokens:
+                return False
+            # Any other may have been scheduled already, and have blocks that its worker lacks.
+            self._may_pause_victim = request is self.running[-1] and not is_lone
+        return bool(super()._request_blocks_can_be_freed(request))
+
+    def _preempt_request(self, request: Any, *args: Any, **kwargs: Any) -> None:
+        """vLLM's own choice of a victim."""
+        may_pause, self._may_pause_victim = self._may_pause_victim, False
+        if not (may_pause and self._paused.pause(request, only_if_borrowing=True)):
+            self.member.meter.full_preemptions += 1
+            super()._preempt_request(request, *args, **kwargs)
+
+    def _free_request_blocks(self, request: Any) -> None:
+        self._paused.resumed.pop(request.request_id, None)
+        was_choosing, self._is_choosing_victims = self._is_choosing_victims, False
+        super()._free_request_blocks(request)
+        self._is_choosing_victims = was_choosing
+
+    # Paused requests, in vLLM's queue.
+
+    @contextmanager
+    def _scheduling(self, is_open: bool) -> Iterator[None]:
+        """Paused requests keep their rows in the workers."""
+        state, num_rows = self._pause_state, self.max_num_active_reqs
+        self.max_num_active_reqs -= len(self._paused.requests)
+        self._is_choosing_victims = True
+        if not is_open:
+            self._close_admission()
+        try:
+            yield
+        finally:
+            self._pause_state, self.max_num_active_reqs = state, num_rows
+            self._is_choosing_victims = self._may_pause_victim = False
+            self.deferred_waiting.difference_update(self._paused.requests)
+
+    def _close_admission(self) -> None:
+        """For the rest of this step."""
+        if self._pause_state == PauseState.UNPAUSED:
+            self._pause_state = PauseState.PAUSED_NEW
+
+    def _handle_blocked_waiting_request(self, request: Any) -> Any:
+        """A paused request that is still here does not fit, and nothing may pass it."""
+        if request in self._paused.requests:
+            self._close_admission()
+            return False
+        return super()._handle_blocked_waiting_request(request)
+
+    def _holds_kv_blocks(self, request: Any) -> Any:
+        return request not in self._paused.requests and super()._holds_kv_blocks(request)
+
+    def _free_request(self, request: Any, *args: Any, **kwargs: Any) -> Any:
+        if request not in self._paused.requests:
+            return super()._free_request(request, *args, **kwargs)
+        with self._lock, self._freeing_at_once():
+            self._paused.restore_blocks(request)
+            return super()._free_request(request, *args, **kwargs)
+
+    def get_num_unfinished_requests(self) -> int:
+        """While vLLM admits nothing new, it counts only the requests that it has started."""
+        is_draining = self._pause_state == PauseState.PAUSED_NEW
+        return int(super().get_num_unfinished_requests() + is_draining * len(self._paused.requests))
+
+    # The rest of the scheduler's interface.
+
+    def expect(self, request: Any) -> None:
+        """Called by the thread that receives requests, up to a step before `add_request`."""
+        with self._lock:
+            if num_blocks := self._estimates.on_arrival(request):
+                self.member.expect(num_blocks)
+
+    def add_request(self, request: Any) -> None:
+        if request.resumable:
+            with self._lock:
+                self.member.stop_borrowing(
+                    "streaming-input requests cannot be preempted as they wait"
+                )
+        super().add_request(request)
+
+    def has_requests(self) -> bool:
+        """With no steps it could answer no recall, so a halted engine first gives all back."""
+        if self._pause_state == PauseState.PAUSED_ALL:
+            with self._lock:
+                if self._pool.window.level and any(s.slabs for s in self.member.borrower.peers):
+                    return True
+        return bool(super().has_requests())
+
+    def reset_prefix_cache(self, reset_running_requests: bool = False, *a: Any, **kw: Any) -> Any:
+        with self._lock:
+            if reset_running_requests:
+                for request in reversed(self._paused.in_order()):
+                    self._paused.drop(request)
+            if was_reset := super().reset_prefix_cache(reset_running_requests, *a, **kw):
+                self._pool.drop_prefixes()
+            return was_reset

@@ -58,39 +58,52 @@ ENGINE = (
     Seam(
         _SCHEDULER,
         "Scheduler.__init__",
-        mentions="running waiting kv_holding_waiting requests kv_cache_manager block_size "
+        mentions="running waiting kv_holding_waiting deferred_waiting requests kv_cache_manager "
         "max_num_active_reqs max_num_scheduled_tokens num_spec_tokens num_lookahead_tokens "
-        "defer_block_free connector kv_cache_config",
+        "defer_block_free connector kv_cache_config policy lora_config _inflight_prefills",
     ),
     Seam(
         _SCHEDULER,
         "Scheduler.schedule",
-        mentions="allocate_slots _request_blocks_can_be_freed take_kv_cache_block_copies",
+        mentions="allocate_slots _request_blocks_can_be_freed _preempt_request _holds_kv_blocks "
+        "_handle_blocked_waiting_request _pause_state UNPAUSED max_num_active_reqs "
+        "_free_cow_retained_blocks _inflight_prefills",
     ),
     Seam(_SCHEDULER, "Scheduler.update_from_output", "scheduler_output"),
     Seam(_SCHEDULER, "Scheduler.add_request", "request"),
-    Seam(_SCHEDULER, "Scheduler.set_pause_state", "pause_state"),
-    Seam(_SCHEDULER, "Scheduler.reset_prefix_cache"),
+    Seam(_SCHEDULER, "Scheduler.has_requests"),
+    Seam(_SCHEDULER, "Scheduler.reset_prefix_cache", "reset_running_requests"),
     Seam(_SCHEDULER, "Scheduler.get_request_counts"),
-    Seam(_SCHEDULER, "Scheduler.get_num_unfinished_requests"),
-    Seam(_SCHEDULER, "Scheduler._update_after_schedule", mentions="num_computed_tokens"),
-    Seam(_SCHEDULER, "Scheduler._preempt_request", "request timestamp", "_free_request_blocks"),
+    Seam(_SCHEDULER, "Scheduler.get_num_unfinished_requests", mentions="PAUSED_NEW"),
+    Seam(
+        _SCHEDULER,
+        "Scheduler._update_after_schedule",
+        mentions="num_computed_tokens is_prefill_chunk _inflight_prefills",
+    ),
+    Seam(
+        _SCHEDULER,
+        "Scheduler._preempt_request",
+        "request timestamp drop_stale_output",
+        "_free_request_blocks prepend_request",
+    ),
+    Seam(_SCHEDULER, "Scheduler._free_request", "request", "_free_blocks"),
     Seam(_SCHEDULER, "Scheduler._free_blocks", mentions="_free_request_blocks"),
     Seam(_SCHEDULER, "Scheduler._free_request_blocks", "request"),
-    Seam(_SCHEDULER, "Scheduler._request_blocks_can_be_freed", "request"),
+    Seam(_SCHEDULER, "Scheduler._request_blocks_can_be_freed", "request", "defer_block_free"),
+    # Every field by which a block's id leaves the scheduler.
+    Seam(_OUTPUT, "SchedulerOutput.__init__", "new_block_ids_to_zero kv_cache_block_copies"),
+    Seam(_OUTPUT, "NewRequestData.__init__", "block_ids"),
+    Seam(_OUTPUT, "CachedRequestData.__init__", "new_block_ids"),
     Seam(
         "vllm.v1.request",
         "Request.__init__",
-        mentions="resumable priority arrival_time num_in_flight_tokens",
+        mentions="resumable priority arrival_time num_in_flight_tokens lora_request",
     ),
-    Seam(
-        _MANAGER,
-        "KVCacheManager.allocate_slots",
-        "request num_external_computed_tokens full_sequence_must_fit",
-    ),
+    Seam(_MANAGER, "KVCacheManager.allocate_slots", "request num_external_computed_tokens"),
+    Seam(_MANAGER, "KVCacheManager.get_block_ids", "request_id"),
     Seam(_MANAGER, "KVCacheManager.take_kv_cache_block_copies", mentions="KVCacheBlockCopy"),
-    Seam(_GROUP, "SingleTypeKVCacheManager.__init__", mentions="req_to_blocks new_block_ids"),
-    Seam(_GROUP, "SingleTypeKVCacheManager.allocate_new_blocks", "request_id", "get_new_blocks"),
+    Seam(_GROUP, "SingleTypeKVCacheManager.__init__", mentions="req_to_blocks block_pool"),
+    Seam(_GROUP, "SingleTypeKVCacheManager.allocate_new_blocks", mentions="get_new_blocks"),
     Seam("vllm.v1.core.kv_cache_utils", "KVCacheBlock.__init__", "block_id pool"),
     Seam(_POOL, "BlockPool.__init__", mentions="blocks free_block_queue null_block KVCacheBlock"),
     Seam(_POOL, "BlockPool.get_new_blocks", mentions="free_block_queue popleft_n"),
@@ -99,8 +112,6 @@ ENGINE = (
     Seam(_POOL, "BlockPool.get_num_free_blocks", mentions="free_block_queue num_free_blocks"),
     Seam(_POOL, "BlockPool.evict_blocks", "block_ids"),
     Seam(_POOL, "BlockPool.get_usage"),
-    Seam(_POOL, "BlockPool._remove_cached_block_hashes", "block"),
-    Seam(_POOL, "BlockPool._insert_block_hash", "block num_tokens"),
 )
 
 LENGTH_CHECK = "_check_enough_kv_cache_memory"  # its module differs between releases
@@ -131,23 +142,15 @@ WORKER = (
 )
 
 _OFFLOADING = "vllm.distributed.kv_transfer.kv_connector.v1.offloading"
+_JOBS, _MESSAGES = f"{_OFFLOADING}.scheduler", f"{_OFFLOADING}.common"
 OFFLOADING = (
-    Seam(
-        f"{_OFFLOADING}.scheduler",
-        "OffloadingConnectorScheduler.__init__",
-        mentions="_req_status _current_batch_load_jobs",
-    ),
-    Seam(
-        f"{_OFFLOADING}.scheduler",
-        "OffloadingConnectorScheduler._update_req_states",
-        "scheduler_output",
-        "group_states block_ids",
-    ),
-    Seam(
-        f"{_OFFLOADING}.worker",
-        "OffloadingConnectorWorker.handle_preemptions",
-        mentions="jobs_to_flush _unsubmitted_store_jobs wait",
-    ),
+    Seam(_JOBS, "OffloadingConnectorScheduler.__init__", mentions="_req_status manager"),
+    Seam(_JOBS, "OffloadingConnectorScheduler.get_num_new_matched_tokens", "request"),
+    Seam(_JOBS, "OffloadingConnectorScheduler.update_connector_output", "connector_output"),
+    Seam(_JOBS, "TransferJobStatus.__init__", "req_id pending_count keys"),
+    Seam(_MESSAGES, "OffloadingConnectorMetadata.__init__", "load_jobs store_jobs jobs_to_flush"),
+    Seam(_MESSAGES, "OffloadingWorkerMetadata.__init__", "completed_jobs"),
+    Seam(_MESSAGES, "TransferJob.__init__", "req_id src_spec dst_spec"),
 )
 
 _ALLOCATE = ("allocate_kv_cache", "kv_cache_config device layout kernel_block_sizes")

@@ -18,12 +18,11 @@ from unittest.mock import patch
 import numpy as np
 import torch
 
-from ema_node.blocks.loans import Home, Loan
-from ema_node.blocks.places import LOOPBACK, OWN, Runs, place, runs_of
-from ema_node.blocks.plan import Plan
-from ema_node.blocks.pool import BlockPool
-from ema_node.blocks.streamed import StreamedBlocks
-from ema_node.blocks.tables import Accesses, StreamedTable
+from ema_node.cache.blocks import ACTIVE
+from ema_node.cache.streams import Joining, Streams
+from ema_node.cache.tiers import Window
+from ema_node.spec.places import LOOPBACK, OWN, Runs, place, runs_of
+from ema_node.spec.plan import Plan
 from ema_node.streaming.streamer import Streamer
 from ema_node.vllm.allocation import Allocation
 from ema_node.vllm.lockstep import failures_noted
@@ -110,40 +109,35 @@ class SelfCheck:
 
         The last step finds in the window what the one before fetched for it.
         """
-        geometry, trial = self._memory.geometry, self._trial
+        geometry, trial, size = self._memory.geometry, self._trial, self._block_tokens
         num_levels = sum(window.start > max(trial.own_blocks) for window in geometry.windows[1:])
         for step in range(NUM_STEPS):
             if step < NUM_STEPS - 1:
                 level = 1 + (num_levels - 1) * step // (NUM_STEPS - 2)
-                streamed, table = self._poisoned_window(level)
-            accesses = Accesses(self._block_tokens, geometry.parts_per_page, exact=False)
-            accesses.add(table, *trial.tokens_of(step))
-            fetches, write_backs = streamed.copies(accesses, level, within_slabs=False, most_gap=0)
-            assert fetches is not None
-            yield Plan(
-                0,
-                (),
-                fetches.followed_by(self._fetches_of_neighbours(level)),
-                write_backs,
-                level,
-                geometry.window_slots // 2,
-                copies_of_step=_FIRST_COPIES + step,
-                new_since=_FIRST_COPIES + step - 1,
-                new_fetches=streamed.new_fetches(accesses, level, within_slabs=False),
+                streams = Streams(self._poisoned_window(level), self._block_tokens)
+            start, end = trial.tokens_of(step)
+            write = trial.addresses[start // size : -(-end // size)], start, end
+            plan = Plan(_FIRST_COPIES + step, level=level, group_size=geometry.window_slots // 2)
+            plan = streams.add_to(
+                plan,
+                streams.written_parts([write], np.arange(geometry.num_addresses)),
+                None,
+                Joining(),
             )
+            assert plan.fetches is not None
+            fetches = plan.fetches.followed_by(self._fetches_of_neighbours(level))
+            yield plan._replace(step=0, fetches=fetches)
 
-    def _poisoned_window(self, level: int) -> tuple[StreamedBlocks, StreamedTable]:
-        geometry, trial = self._memory.geometry, self._trial
-        window = geometry.windows[level]
-        self._blocks(level)[: geometry.window_slots, window.start :] = _POISON
+    def _poisoned_window(self, level: int) -> Window:
+        geometry, trial, window = self._memory.geometry, self._trial, Window(self._memory.geometry)
+        window.set_level(level)
+        self._blocks(level)[: geometry.window_slots, window.addresses.start :] = _POISON
         self._blocks()[0, 0, 0].item()  # the copies' streams do not wait for this one
-        streamed, table = BlockPool(geometry).streamed, StreamedTable(window.start)
-        places = [place(LOOPBACK, 0, home * geometry.page_bytes) for home in trial.homes]
-        streamed.loans.open(loan := Loan(LOOPBACK, 0, places))
-        for index, number in enumerate(trial.numbers):
-            streamed.add(number, Home(loan, index))
-        table.extend(trial.numbers)
-        return streamed, table
+        window.homes[trial.addresses] = (
+            place(LOOPBACK, 0) + np.array(trial.homes) * geometry.page_bytes
+        )
+        window.fill(np.array(trial.addresses), ACTIVE)
+        return window
 
     def _fetches_of_neighbours(self, level: int) -> Runs:
         """Fill the window around the request's blocks from own blocks, whatever they hold.
@@ -151,13 +145,13 @@ class SelfCheck:
         A block's offset in its slot differs between layers by less than a mapping unit. So these
         are the fetches that would overwrite its new KV, if they did not wait for its write-back.
         """
-        geometry, numbers = self._memory.geometry, self._trial.numbers
+        geometry, addresses = self._memory.geometry, self._trial.addresses
         window, page_bytes = geometry.windows[level], geometry.page_bytes
         reach = min(-(-geometry.granularity // page_bytes), window.start // 2)
-        near = {number + offset for number in numbers for offset in range(-reach, reach + 1)}
+        near = {at + offset for at in addresses for offset in range(-reach, reach + 1)}
         runs = [
             (place(OWN, 0), place(OWN, level, run.start * page_bytes), len(run) * page_bytes)
-            for run in runs_of({n for n in near if n in window and n not in numbers})
+            for run in runs_of([n for n in near if n in window and n not in addresses])
         ]
         return Runs(*np.array(runs, dtype=np.int64).reshape(-1, 3).T)
 

@@ -1,21 +1,21 @@
 """Runs vLLM's steps by their plans. A step that touches no streamed block is stock's."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
 import torch
 
-from ema_node.blocks.plan import Plan
+from ema_node.spec.plan import Plan
 from ema_node.streaming.cache_memory import CacheMemory
 from ema_node.streaming.streamer import Streamer
-from ema_node.vllm.block_tables import TableEdits
+from ema_node.vllm.block_tables import Tables
 from ema_node.vllm.layers import StreamedLayers
 
 # Attributes that the scheduler adds to vLLM's SchedulerOutput.
 PLAN_ATTRIBUTE = "ema_plan"
-EDITS_ATTRIBUTE = "ema_table_edits"
+RESUMED_ATTRIBUTE = "ema_resumed"  # the whole block tables of requests that were paused
 
 
 def is_as_planned(memory: CacheMemory, layers: StreamedLayers, starts: Sequence[int]) -> bool:
@@ -30,7 +30,7 @@ def is_as_planned(memory: CacheMemory, layers: StreamedLayers, starts: Sequence[
 
 
 def window_views(memory: CacheMemory, layers: StreamedLayers) -> list[Sequence[torch.Tensor]]:
-    """For each level of the window, tensors like vLLM's own that reach its streamed numbers too."""
+    """For each level of the window, tensors like vLLM's own that reach its addresses too."""
     geometry, caches = memory.geometry, [(layer.kv_cache, row) for layer, row in layers.all]
     views: list[Sequence[torch.Tensor]] = [[cache for cache, _ in caches]]
     for level, window in list(enumerate(geometry.windows))[1:]:
@@ -60,7 +60,7 @@ class Steps:
         layers: StreamedLayers,
         views: Sequence[Sequence[torch.Tensor]],
         set_graphs: Callable[[bool], None],
-        edit_tables: Callable[[TableEdits], None],
+        edit_tables: Callable[[Plan, Mapping[str, Tables]], None],
         has_drafter: bool = False,
     ) -> None:
         self._streamer = streamer
@@ -77,8 +77,7 @@ class Steps:
         plan: Plan | None = getattr(scheduler_output, PLAN_ATTRIBUTE, None)
         if plan is None:  # a warm-up step
             return stock(scheduler_output)
-        if edits := getattr(scheduler_output, EDITS_ATTRIBUTE, None):
-            self._edit_tables(edits)
+        self._edit_tables(plan, getattr(scheduler_output, RESUMED_ATTRIBUTE, {}))
         if (level := plan.level if plan.streams else 0) != self._level:
             self._switch_to(level)
         with ExitStack() as step:

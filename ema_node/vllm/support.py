@@ -27,7 +27,11 @@ def unsupported_config(config: Any) -> str | None:
             parallel.world_size > parallel.tensor_parallel_size
             or parallel.decode_context_parallel_size > 1
         ),
-        "data parallelism": parallel.data_parallel_size > 1,
+        # A dense model's ranks are independent engines, and each sees a size of 1. These agree on
+        # a graph in every step, so one that streams would hang or corrupt the others' collectives.
+        "data parallelism whose ranks step together, as an MoE model's do,": (
+            parallel.data_parallel_size > 1
+        ),
         "microbatching": parallel.use_ubatching,
         "this distributed executor": parallel.distributed_executor_backend not in ("uni", "mp"),
         # They register the cache's memory with others, or use it at times that EMA cannot know.
@@ -39,6 +43,18 @@ def unsupported_config(config: Any) -> str | None:
         "a custom scheduler": config.scheduler_config.scheduler_cls is not None,
     }
     return _first(features)
+
+
+def data_parallel_rank(config: Any) -> int | None:
+    """The engine's rank in a data-parallel server, or None if it is the only engine.
+
+    An engine of an unknown release needs a name too, so no attribute is taken for granted.
+    """
+    parallel = getattr(config, "parallel_config", None)
+    rank: int = getattr(parallel, "data_parallel_index", 0)
+    # vLLM resets a dense rank's `data_parallel_size` to 1. Only this keeps the server's size.
+    num_ranks = getattr(parallel, "elastic_ep_max_dp_size", None) or 1
+    return rank if rank > 0 or num_ranks > 1 else None
 
 
 def unsupported_cache(config: Any, kv_cache_config: Any) -> str | None:

@@ -6,7 +6,7 @@ from typing import Any
 from vllm import SamplingParams
 from vllm.v1.core.sched.output import NewRequestData, SchedulerOutput
 
-from ema_node.blocks.geometry import Geometry
+from ema_node.spec.geometry import Geometry
 from ema_node.vllm import groups
 from ema_node.vllm.groups import Group
 from ema_node.vllm.releases import Kind
@@ -41,7 +41,7 @@ class Trial:
         else:
             self.num_tokens = 0
         self.homes = self._tables[streamed.index]
-        self.numbers = [window[-1], window[0]][: len(self.homes)]
+        self.addresses = [window[-1], window[0]][: len(self.homes)]
 
     def tokens_of(self, step: int) -> tuple[int, int]:
         """The start and the end of what a step writes."""
@@ -51,7 +51,7 @@ class Trial:
         output, prompt = SchedulerOutput.make_empty(), _prompt(self.num_tokens)
         if step == 0:
             tables = list(self._tables)
-            tables[self._streamed.index] = self.numbers if streamed else self.homes
+            tables[self._streamed.index] = self.addresses if streamed else self.homes
             request = NewRequestData(
                 req_id=_NAME,
                 prompt_token_ids=prompt,

@@ -11,12 +11,12 @@ from typing import Any
 from ema_node.ipc.channel import Channel
 from ema_node.memory import open_backend
 from ema_node.memory.backend import Backend, BackendError
-from ema_node.peers.settings import Settings
-from ema_node.slices.spec import SliceSpec
+from ema_node.runtime.settings import Settings
+from ema_node.spec.memory_slice import SliceSpec
 from ema_node.streaming.cache_memory import CacheMemory
 from ema_node.streaming.side import MemorySide
 from ema_node.streaming.streamer import Streamer
-from ema_node.vllm import block_tables, offloading, releases, seams
+from ema_node.vllm import block_tables, groups, releases, seams
 from ema_node.vllm.allocation import Allocation
 from ema_node.vllm.layers import StreamedLayers
 from ema_node.vllm.obstacles import why_drafter_does_not_fit
@@ -77,7 +77,12 @@ class ElasticWorker:
         layers, config = self._describe(memory), worker.vllm_config
         views = window_views(memory, layers)
         is_v1 = releases.installed().runner_of(worker) is seams.V1_RUNNER
-        edit = partial(block_tables.edit_v1 if is_v1 else block_tables.edit_v2, worker.model_runner)
+        edit = partial(
+            block_tables.edit,
+            partial(block_tables.edit_v1 if is_v1 else block_tables.edit_v2, worker.model_runner),
+            memory.geometry,
+            [group is groups.streamed(allocation.groups) for group in allocation.groups],
+        )
         if layers.writers:
             from ema_node.vllm.graphs import GraphSwitch
 
@@ -89,8 +94,6 @@ class ElasticWorker:
         steps = Steps(side.streamer, layers, views, self.set_graphs, edit, has_drafter)
         worker.execute_model = partial(steps.execute, worker.execute_model)
         worker.sample_tokens = partial(steps.sample, worker.sample_tokens)
-        if config.kv_transfer_config is not None:
-            worker.execute_model = partial(offloading.wait_for_jobs, worker.execute_model)
         self._running.callback(side.close)
         self._running.callback(steps.close)
         worker.shutdown = partial(self._shut_down, worker.shutdown)
@@ -106,13 +109,8 @@ class ElasticWorker:
         if obstacle:
             memory.geometry = replace(geometry, obstacle=obstacle)
             return StreamedLayers()
-        is_offloading = self._worker.vllm_config.kv_transfer_config is not None
-        has_residents = len(allocation.groups) > 1 or is_offloading
         memory.geometry = replace(
-            geometry,
-            parts_per_page=layers.parts_per_page,
-            head_start=self._head_start(layers),
-            has_residents=has_residents,
+            geometry, parts_per_page=layers.parts_per_page, head_start=self._head_start(layers)
         )
         return layers
 

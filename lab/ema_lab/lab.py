@@ -28,9 +28,9 @@ from ema_lab.model import Model
 from ema_lab.scenario import BLOCK_TOKENS, Scenario, max_tokens_on
 from ema_lab.vllm_name import add_vllm_name
 from ema_node.ipc.protocol import Status
-from ema_node.peers.broker_client import fetch_spec
-from ema_node.peers.settings import SOCKET_VARIABLE
-from ema_node.slices.spec import parse_spec
+from ema_node.runtime.broker_client import fetch_spec
+from ema_node.runtime.settings import SOCKET_VARIABLE
+from ema_node.spec.memory_slice import parse_spec
 
 _EMA = (sys.executable, "-m", "ema_cli")
 _VLLM = (sys.executable, "-m", "vllm.entrypoints.cli.main")

@@ -7,14 +7,14 @@ from dataclasses import dataclass, field
 
 from ema_api.names import SLICES, Json
 from ema_api.status import format_time, parse_time
-from ema_node.ipc.added_fields import split_spec
-from ema_node.slices.spec import OnTimeout, parse_spec
+from ema_node.ipc.legacy import split_spec
+from ema_node.spec.memory_slice import MOST_TIMEOUTS, OnTimeout, SliceSpec, parse_spec
 from ema_operator.pods import Pod
 from ema_operator.view import Group, is_deleted
 
 # A borrower that has stopped answering will not use a longer one, and its lender is waiting.
 EVICTION_GRACE_S = 1
-# How long past reclaim.timeout a drain waits for a broker that may never report.
+# How long past a recall's last deadline a drain waits for a broker that may never report.
 DRAIN_PATIENCE_S = 60
 
 
@@ -73,7 +73,7 @@ def drain(group: Group, installation: Json, now: float) -> Changes:
         is_current = status.get("observedGeneration") == metadata["generation"]
         is_drained = is_current and not (status["pairs"] or status["lentBytes"])
         is_deserted = not any(member["uid"] in group.pods for member in spec["members"])
-        patience_s = parse_spec(spec["settings"]).reclaim_timeout_s + DRAIN_PATIENCE_S
+        patience_s = MOST_TIMEOUTS * _reclaim_timeout_s(spec["settings"]) + DRAIN_PATIENCE_S
         if is_drained or is_deserted or now > parse_time(spec["drainingSince"]) + patience_s:
             changes.delete.append(body)
     return changes
@@ -89,12 +89,24 @@ def overdue_borrowers(group: Group) -> list[Pod]:
                 continue
             settings = (group.slice or {}).get("spec", body["spec"]["settings"])
             if (
-                parse_spec(settings).on_timeout is OnTimeout.EVICT_BORROWER
+                _evicts(settings)
                 and pod.node == body["spec"]["nodeName"]
                 and (pod.grace_s is None or pod.grace_s > EVICTION_GRACE_S)
             ):
                 found.append(pod)
     return found
+
+
+def _evicts(settings: Json) -> bool:
+    """A later release's CRD may allow more settings, or a policy that is no licence to evict."""
+    policy = settings.get("reclaim", {}).get("onTimeout", SliceSpec().on_timeout)
+    return bool(policy == OnTimeout.EVICT_BORROWER)
+
+
+def _reclaim_timeout_s(settings: Json) -> float:
+    """It parses nothing else, which might hold a value that only a later release knows."""
+    reclaim = {key: value for key, value in settings.get("reclaim", {}).items() if key == "timeout"}
+    return parse_spec({"reclaim": reclaim}).reclaim_timeout_s
 
 
 def _members_by_node(group: Group) -> dict[str, list[Pod]]:

@@ -10,8 +10,8 @@ from ema_api.names import (
     Json,
 )
 from ema_api.status import find_condition, parse_time
-from ema_node.peers.settings import ROLE_VARIABLE
-from ema_node.slices.spec import Role, parse_choice
+from ema_node.runtime.settings import ROLE_VARIABLE
+from ema_node.spec.memory_slice import Role, parse_choice
 from ema_operator.progress import Delay, find_delay
 from ema_operator.webhook.inject import requests_peer_access
 

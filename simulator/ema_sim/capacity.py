@@ -4,14 +4,15 @@ import math
 from dataclasses import dataclass
 from enum import StrEnum
 
-from ema_node.blocks.capacity import best_level
-from ema_node.blocks.plan import Plan
-from ema_node.slices.member import Member
-from ema_node.slices.sizing import why_no_window
-from ema_node.slices.spec import Prefetch
+from ema_node.cache.levels import best_level
+from ema_node.member.member import Member
+from ema_node.spec.memory_slice import Prefetch
+from ema_node.spec.plan import Plan
+from ema_node.spec.sizing import why_no_window
+from ema_sim.clock import Clock
 from ema_sim.hardware import Topology
 from ema_sim.links import streamed_s
-from ema_sim.memory.driver import new_member
+from ema_sim.memory.driver import Drivers
 from ema_sim.node import Node
 
 _SETTLING_ROUNDS = 40
@@ -61,8 +62,8 @@ def _capacity_at(node: Node, request_tokens: int, borrowed_bytes: int) -> Capaci
     own_step_s = node.step_time.decode_s(own_requests, own_requests * request_tokens)
     step_s = node.step_time.decode_s(num_requests, num_requests * request_tokens)
 
-    member = new_member(node, 0)
-    member.context.times.record(step_s)
+    member = Drivers(node, Clock()).add().member
+    member.borrower.times.record(step_s)
     num_streams = 1 if node.interconnect.switched else max(1, num_peers)
     sources = list(member.borrower.sources.values())
     # Each request whose last block is borrowed writes it back in a copy of its own.
@@ -70,28 +71,28 @@ def _capacity_at(node: Node, request_tokens: int, borrowed_bytes: int) -> Capaci
     for source in sources:
         source.extra_copies = num_writes
         source.written_blocks = num_writes / geometry.parts_per_page
-    member.borrower.budget.update()
+    member.borrower.update_budget()
 
     def whole_slabs(num_bytes: int) -> int:
         return num_bytes - num_bytes % geometry.slab_bytes
 
-    hideable = whole_slabs(sources[0].hideable_bytes) if sources else 0
+    hideable = whole_slabs(sources[0].bound.hideable_bytes) if sources else 0
     offered = whole_slabs(member.lender.contribution_bytes)
 
     def gained(loan_bytes: int) -> int:
         num_homes = loan_bytes // node.block_bytes
         level = best_level(member.pool.levels, num_homes, num_homes)
-        # Only the largest window's numbers are bounded by maxExpansion, which is a limit apart.
+        # Only the largest window's addresses are bounded by maxExpansion, which is a limit apart.
         gain = num_homes - level.cost if level is member.pool.levels[-1] else level.gain(num_homes)
         return gain * node.block_bytes
 
-    gain_blocks = max(level.gain(geometry.num_numbers) for level in member.pool.levels)
+    gain_blocks = max(level.gain(geometry.num_addresses) for level in member.pool.levels)
     beyond_own = num_requests * node.request_blocks(request_tokens) - node.own_blocks
     streaming_s = _streaming_s(node, member, step_s, beyond_own / num_streams)
     return Capacity(
         num_peers=num_peers,
         contribution_bytes=min(offered, hideable),
-        bytes_per_s=sources[0].bytes_per_s if sources else 0.0,
+        bytes_per_s=sources[0].bound.bytes_per_s if sources else 0.0,
         step_s=step_s,
         bounds={
             Limit.EXPANSION: gain_blocks * node.block_bytes,
@@ -123,7 +124,7 @@ def _streaming_s(node: Node, member: Member, compute_s: float, gained_blocks: fl
     geometry, size = node.geometry, member.borrower.budget.group_size
     groups = math.ceil(geometry.num_layers / size)
     fetched_blocks = gained_blocks / (1 - geometry.window_slots / geometry.num_layers)
-    fetch_s = fetched_blocks * node.block_bytes / source.bytes_per_s
+    fetch_s = fetched_blocks * node.block_bytes / source.bound.bytes_per_s
     write_s = source.extra_copies * groups * source.link.latency_s
     write_s += source.written_blocks * node.block_bytes / source.link.bytes_per_s
     ahead = node.spec.prefetch is Prefetch.AHEAD
@@ -141,4 +142,4 @@ def _obstacle(node: Node, member: Member) -> str | None:
         return "the node has no other engine to borrow from"
     if not node.geometry.window_cuts:
         return why_no_window(node.geometry)
-    return next((source.obstacle for source in member.borrower.sources.values()), None)
+    return next((source.bound.obstacle for source in member.borrower.sources.values()), None)

@@ -2,16 +2,16 @@
 
 The running requests, in order of admission, are `decoders` and then `behind`: those with a prompt
 to compute, or that missed a step while their engine waited for lent memory to come back.
-Those whose KV is on the host stand aside, and take their old places when it has returned.
+A paused request waits at the head of the queue, where a preempted one would, and none may pass it.
 """
 
 import math
 from collections import deque
-from collections.abc import Iterable
+from functools import cache
 from itertools import islice
-from operator import attrgetter
 
-from ema_node.slices.demand import admission_blocks
+from ema_node.borrow.recalls import Stopped
+from ema_node.member.demand import admission_blocks
 from ema_sim.clock import Clock
 from ema_sim.loads import Load
 from ema_sim.memory.base import Memory
@@ -19,37 +19,32 @@ from ema_sim.node import Node
 from ema_sim.requests import Chunk, Decoders, Queue, Request
 from ema_sim.results import Tally
 
-_arrival_order = attrgetter("index")
-
 
 class Engine:
     def __init__(self, node: Node, clock: Clock, load: Load, memory: Memory) -> None:
         self._clock = clock
         self._step_time = node.step_time
         self._block_tokens = node.block_tokens
+        self._request_blocks = cache(node.request_blocks)
         self._max_running = min(node.gpu.max_running, load.concurrency or node.gpu.max_running)
         self._max_step_tokens = node.gpu.max_step_tokens
-        self._decoders = Decoders(node.block_tokens)
+        self.decoders = Decoders(node.block_tokens)
         self._chunks: list[Chunk] = []  # what the step under way computes of `behind`
         self._compute_s: float | None = None  # set while a step is under way
         self._alarm_s = -math.inf
         self.memory = memory
         self.queue = Queue(load, node)
         self.behind: deque[Request] = deque()
-        self._aside: list[Request] = []
         self.tally = Tally(self.queue.arrival_s)
         memory.engine = self
         clock.at(0, self.wake)
 
     @property
     def num_running(self) -> int:
-        return len(self._decoders) + len(self.behind) + len(self._aside)
+        return len(self.decoders) + len(self.behind)
 
     def running(self) -> list[Request]:
-        return [*self._decoders, *self.behind, *self._aside]
-
-    def decoding(self, requests: Iterable[Request]) -> Iterable[tuple[Request, int, int]]:
-        return self._decoders.next_tokens(requests)
+        return [*self.decoders, *self.behind]
 
     def waiting_blocks(self) -> int:
         """Blocks for the tokens of unfinished prompts and of requests that could start soon."""
@@ -57,27 +52,49 @@ class Engine:
         if self.queue:
             admissible = islice(self.queue.needs(), self._max_running - self.num_running)
             blocks = admission_blocks(admissible, self._blocks(self._max_step_tokens))
-        for request in self.behind:
-            blocks += self.missing_blocks(request)
-        return blocks
+        return blocks + self._started_blocks()
 
-    def missing_blocks(self, request: Request) -> int:
-        is_counted = request not in self._decoders
-        return self._missing(request, request.num_tokens) if is_counted else 0
+    def largest_blocks(self) -> int:
+        """All that the longest running request needs."""
+        num_tokens = max([self.decoders.most_tokens, *(each.num_tokens for each in self.behind)])
+        return self._request_blocks(num_tokens)
 
     def wake(self) -> None:
         """Start a step, unless one is under way or there is nothing to do."""
         if self._compute_s is not None:
             return
         self.queue.advance(self._clock.now)
-        if self._decoders or self.behind or self._aside or self.queue:
+        if self.decoders or self.behind or self.queue:
             self._start_step()
         self._await_arrival()
 
     def evict(self, request: Request) -> None:
         """Preempt a request on its memory's behalf. It loses a step under way."""
         self._chunks = [chunk for chunk in self._chunks if chunk.request is not request]
+        self._remove(request)
         self._preempt(request)
+
+    def stop_newest(self, only_if_borrowing: bool = False) -> Stopped:
+        """Pause the request that vLLM would preempt, or failing that, preempt it.
+
+        A shortage that borrowing had no part in may be met as stock meets it.
+        """
+        if not self.num_running:
+            return Stopped.NOTHING
+        self._remove(request := self._newest)
+        if not self.memory.pause(request, only_if_borrowing):
+            self._preempt(request)
+            return Stopped.PREEMPTED
+        request.is_paused = True
+        self.queue.push_front(request)
+        return Stopped.PAUSED
+
+    @property
+    def _newest(self) -> Request:
+        return self.behind[-1] if self.behind else self.decoders.newest
+
+    def _started_blocks(self) -> int:
+        return sum(self._missing(request, request.num_tokens) for request in self.behind)
 
     def _await_arrival(self) -> None:
         arrival_s = self.queue.next_arrival_s
@@ -99,7 +116,7 @@ class Engine:
     def _start_step(self) -> None:
         self.memory.before_step()
         self._schedule()
-        decoders, compute_s = self._decoders, 0.0
+        decoders, compute_s = self.decoders, 0.0
         if decoders or self._chunks:
             spans = [(chunk.start, chunk.end) for chunk in self._chunks]
             compute_s = self._step_time.step_s(len(decoders), decoders.context_tokens, spans)
@@ -112,10 +129,11 @@ class Engine:
             self.memory.finish_step(0.0)
 
     def _schedule(self) -> None:
-        decoders, tally = self._decoders, self.tally
+        decoders, tally = self.decoders, self.tally
         num_preemptions = tally.num_preemptions
-        if self._aside or self.memory.paused:
-            self._set_aside()
+        is_open = bool(self.queue) and not self.memory.is_vacating
+        if is_open:
+            self._resume()
         while self.behind and self.behind[0].is_decoding:
             decoders.add(self.behind.popleft())
         for request in decoders.needing_a_block():
@@ -127,16 +145,27 @@ class Engine:
             if not (num_tokens := self._add_chunk(self.behind[len(self._chunks)], budget)):
                 return
             budget -= num_tokens
-        if tally.num_preemptions > num_preemptions or self._aside:
+        if tally.num_preemptions > num_preemptions or not is_open:
             return
         while budget and self.queue and self.num_running < self._max_running:
             if not (self._admit() and (num_tokens := self._add_chunk(self.behind[-1], budget))):
                 return
             budget -= num_tokens
 
+    def _resume(self) -> None:
+        """With no room for the running requests to grow, one would be paused again at once."""
+        while self.queue and (request := self.queue.first).is_paused:
+            num_more = self._started_blocks() + self._missing(request, request.num_tokens)
+            if not self.memory.resume(request, self.num_running and self.num_running + num_more):
+                return
+            request.is_paused = False
+            self.behind.append(self.queue.pop())
+
     def _admit(self) -> bool:
         """The whole prompt must fit, though only a chunk is allocated."""
         request, prefixes = self.queue.first, self.memory.prefixes
+        if request.is_paused:
+            return False
         hits = prefixes.hits(request) if prefixes else []
         unused = prefixes.unused(hits) if prefixes else []
         if (
@@ -157,21 +186,10 @@ class Engine:
 
     def _hold_back(self, first: Request) -> None:
         """No request from this one on is a decoder any longer."""
-        decoders = self._decoders
-        if first in decoders or first in self._aside:
-            while decoders and (first in decoders or decoders.newest.index > first.index):
-                self.behind.appendleft(decoders.newest)
-                decoders.remove(decoders.newest)
-
-    def _set_aside(self) -> None:
-        paused = self.memory.paused
-        for request in sorted(paused.difference(self._aside), key=_arrival_order):
-            self._remove(request)
-            self._aside.append(request)
-        if resumed := [request for request in self._aside if request not in paused]:
-            self._hold_back(min(resumed, key=_arrival_order))
-            self._aside = [request for request in self._aside if request in paused]
-            self.behind = deque(sorted([*self.behind, *resumed], key=_arrival_order))
+        decoders = self.decoders
+        while first in decoders:
+            self.behind.appendleft(decoders.newest)
+            decoders.remove(decoders.newest)
 
     def _add_chunk(self, request: Request, budget: int) -> int:
         start = request.num_computed
@@ -189,36 +207,28 @@ class Engine:
         while not self.memory.take(request, count):
             if self.memory.is_reclaiming:
                 return False
-            if self.memory.make_room(request):
-                self._set_aside()
-                if request in self._aside:
-                    return False
-                continue
-            newest = self.behind[-1] if self.behind else self._decoders.newest
-            self._preempt(newest)
+            newest = self._newest
+            self.stop_newest(only_if_borrowing=True)
             if newest is request:
                 return False
         request.num_blocks += count
         return True
 
     def _remove(self, request: Request) -> None:
-        if request in self._decoders:
-            self._decoders.remove(request)
-        elif request in self._aside:
-            self._aside.remove(request)
+        if request in self.decoders:
+            self.decoders.remove(request)
         else:
             self.behind.remove(request)
 
     def _preempt(self, request: Request) -> None:
-        self._remove(request)
         self._free(request)
         self.queue.push_front(request)
         self.tally.num_preemptions += 1
 
     def _finish_step(self) -> None:
         now, tally = self._clock.now, self.tally
-        tally.num_tokens += len(self._decoders)
-        finished = self._decoders.advance()
+        tally.num_tokens += len(self.decoders)
+        finished = self.decoders.advance()
         for request, _, end in self._chunks:
             request.num_computed = end
             if end < request.num_tokens:
@@ -229,7 +239,7 @@ class Engine:
             request.num_tokens += 1
             self.behind.remove(request)
             if request.num_tokens < request.total_tokens:
-                self._decoders.add(request)
+                self.decoders.add(request)
             else:
                 finished.append(request)
         for request in finished:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
 
-from ema_node.slices.links import Link
+from ema_node.spec.links import Link
 from ema_sim.kernels.fitted import Kernels, measured, scaled
 
 GIB = 1 << 30

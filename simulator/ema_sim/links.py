@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
-from ema_node.blocks.places import HOST, OWN
+from ema_node.spec.places import HOST, OWN
 from ema_sim.node import Node
 
 HOST_END = -2  # of a copy, in place of a GPU

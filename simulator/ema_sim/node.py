@@ -4,11 +4,11 @@ from bisect import bisect_right
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from ema_node.blocks.geometry import Geometry
-from ema_node.slices.links import MOST_NVLINKS, Link, nvlink_bytes_per_s
-from ema_node.slices.quantity import format_bytes
-from ema_node.slices.sizing import plan_geometry
-from ema_node.slices.spec import Role, SliceSpec
+from ema_node.spec.geometry import Geometry
+from ema_node.spec.links import MOST_NVLINKS, Link, nvlink_bytes_per_s
+from ema_node.spec.memory_slice import Role, SliceSpec
+from ema_node.spec.quantity import format_bytes
+from ema_node.spec.sizing import plan_geometry
 from ema_sim.hardware import GIB, Gpu, Interconnect, Topology
 from ema_sim.shapes.model import BLOCK_TOKENS, Model
 from ema_sim.timing import StepTime, step_time
@@ -86,7 +86,6 @@ class Node:
             geometry,
             parts_per_page=max(1, self.block_tokens // BLOCK_TOKENS),
             head_start=self.model.head_start,
-            has_residents=self.model.is_hybrid,
         )
 
     @property

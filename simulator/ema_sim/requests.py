@@ -24,6 +24,7 @@ class Request:
     has_started: bool = False
     num_computed: int = 0  # tokens whose KV is in the cache
     num_blocks: int = 0
+    is_paused: bool = False  # it waits in the queue, and its blocks keep their contents
     is_decoding: bool = False  # it lacks only the KV of its latest token
     blocks: list[int] = field(default_factory=list)  # for memories that tell blocks apart
     residents: list[int] = field(default_factory=list)  # the same, and not among `blocks`
@@ -38,7 +39,7 @@ class Chunk(NamedTuple):
 
 
 class Queue:
-    """First come, first served, with preempted requests in front."""
+    """First come, first served, with preempted and paused requests in front."""
 
     def __init__(self, load: Load, node: Node) -> None:
         fits = load.fits(node.max_request_tokens)
@@ -64,9 +65,10 @@ class Queue:
         self._num_arrived = bisect_right(self.arrival_s, now, self._num_arrived)
 
     def needs(self) -> Iterator[int]:
-        """The blocks that each request needs for the tokens that it has, in order."""
+        """The blocks that each request lacks for the tokens that it has, in order."""
         for request in self._front:
-            yield -(-request.num_tokens // self._block_tokens) + request.num_resident
+            whole = -(-request.num_tokens // self._block_tokens) + request.num_resident
+            yield whole - request.num_blocks
         for index in range(self._num_started, self._num_arrived):
             yield -(-self._inputs[index] // self._block_tokens) + self._residents[index]
 
@@ -111,9 +113,9 @@ class Decoders:
         return iter(self._leads)
 
     def next_tokens(self, requests: Iterable[Request]) -> list[tuple[Request, int, int]]:
-        """The start and end of what each computes in this step, for those that are decoders."""
+        """The start and end of what each of these decoders computes in this step."""
         leads, step = self._leads, self._step
-        return [(r, leads[r] + step, leads[r] + step + 1) for r in requests if r in leads]
+        return [(r, leads[r] + step, leads[r] + step + 1) for r in requests]
 
     def __contains__(self, request: Request) -> bool:
         return request in self._leads
@@ -121,6 +123,11 @@ class Decoders:
     @property
     def newest(self) -> Request:
         return next(reversed(self._leads))
+
+    @property
+    def most_tokens(self) -> int:
+        """The length of the longest, or 0 if there is none."""
+        return max(self._leads.values()) + self._step + 1 if self._leads else 0
 
     def needing_a_block(self) -> list[Request]:
         return list(self._by_phase[self._step % len(self._by_phase)])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ema_node.slices.spec import Prefetch, ReclaimPolicy
+from ema_node.spec.memory_slice import Prefetch, ReclaimPolicy
 from ema_sim.clock import Clock
 from ema_sim.engine import Engine
 from ema_sim.loads import Load

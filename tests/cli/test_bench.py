@@ -19,7 +19,7 @@ from ema_lab.lab import Lab
 from ema_lab.load import Request, run_load
 from ema_lab.model import Model
 from ema_lab.scenario import BLOCK_TOKENS, Scenario, max_tokens_on
-from ema_node.slices.member import TICK_S
+from ema_node.spec.messages import TICK_S
 
 EVENTS = "text/event-stream"
 MODEL = Model("small", num_layers=30, token_bytes=23040, vocabulary_size=49152)

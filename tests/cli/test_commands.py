@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from ema_cli.output import quiet_on_a_closed_pipe
-from ema_node.peers.broker_client import fetch_spec
+from ema_node.runtime.broker_client import fetch_spec
 from tests.conftest import eventually
 
 EMA = str(Path(sys.executable).with_name("ema"))

@@ -18,8 +18,8 @@ from ema_lab.lab import Engine, Lab
 from ema_lab.model import Model
 from ema_lab.scenario import BLOCK_TOKENS
 from ema_node.ipc.protocol import Status
-from ema_node.peers.broker_client import fetch_spec
-from ema_node.slices.spec import parse_spec
+from ema_node.runtime.broker_client import fetch_spec
+from ema_node.spec.memory_slice import parse_spec
 from tests.conftest import eventually
 
 

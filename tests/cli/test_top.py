@@ -6,7 +6,7 @@ from ema_cli.errors import Failure
 from ema_cli.top import render
 from ema_deviceplugin.overview import overview
 from ema_node.ipc.protocol import Join, PeerStatus, Status
-from ema_node.slices.spec import Role
+from ema_node.spec.memory_slice import Role
 
 
 def member(name, **status):

@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 from ema_api.names import PEER_ACCESS
-from ema_node.slices.spec import SliceSpec, SpecError, parse_spec
+from ema_node.spec.memory_slice import SliceSpec, SpecError, parse_spec
 from tests.cluster.harness.cluster import CERT, self_signed
 from tests.cluster.harness.kubectl import (
     SYSTEM,

@@ -75,7 +75,7 @@ def test_pod_cannot_pose_as_another_or_reach_another_namespaces_slice():
     assert Toy.named("c", "team-b").state()["peers"] == []
 
     look = (
-        "import json, os; from ema_node.peers.broker_client import list_members\n"
+        "import json, os; from ema_node.runtime.broker_client import list_members\n"
         "names = [member.name for member in list_members(os.environ['EMA_SOCKET'])]\n"
         "print(json.dumps([names, os.access('/run/ema', os.W_OK)]))"
     )

@@ -26,14 +26,15 @@ BLOCK_TOKENS, NUM_REQUESTS, NUM_STEPS = 16, 50, 400
 
 
 def measure(num_streams):
-    from ema_node.blocks.loans import Loan
-    from ema_node.blocks.packing import pack
-    from ema_node.blocks.pool import BlockPool
+    import numpy as np
+
+    from ema_node.cache.tiers import slab_keys
     from ema_node.ipc.channel import Channel, socket_pair
     from ema_node.ipc.protocol import Attach
-    from ema_node.slices.adapter import Adapter
-    from ema_node.slices.member import Member
-    from ema_node.slices.spec import Role, SliceSpec
+    from ema_node.library.sequences import Sequences
+    from ema_node.member.member import Member, Traits
+    from ema_node.spec.memory_slice import Role, SliceSpec
+    from ema_node.spec.packing import pack
     from ema_node.streaming.side import MemorySide, allocate_cache
     from tests.cuda.standin.backend import StandInBackend, library
 
@@ -53,28 +54,27 @@ def measure(num_streams):
         channel.receive()
 
     # No two slabs are neighbours, and each request has two of them.
-    member, rng = Member(spec, Role.BORROW, pool := BlockPool(ready.geometry)), random.Random(0)
-    packing, pool.stream_limit = pack(lent.export.slabs, LAYERS, PAGE_BYTES), 2000
-    peers = cycle(range(1, num_streams + 1))
-    loans = [
-        Loan(peer, slab, packing.homes(peer, slab))
-        for peer, slab in zip(peers, range(0, 240, 2), strict=False)
-    ]
-    for loan in loans:
-        pool.loans.open(loan)
-    pool.put(pool.take(pool.num_free))  # which opens the window fully
-    pool.streamed.put_in_order(loans)
-    pool.moves.take()
-    slabs = [sorted(loan.reserved.values()) for loan in loans[: 2 * NUM_REQUESTS]]
+    traits, transport = Traits(BLOCK_TOKENS, can_pause=False), SimpleNamespace(order=None)
+    member = Member(spec, Role.BORROW, ready.geometry, traits, transport, time.monotonic)
+    pool, packing = member.pool, pack(lent.export.slabs, LAYERS, PAGE_BYTES)
+    pool.limit_streaming(2000)
+    for peer, slab in zip(cycle(range(1, num_streams + 1)), range(0, 240, 2)):
+        keys = slab_keys(peer, [slab]).repeat(SLAB_BLOCKS)
+        pool.add_homes(packing.homes(peer, np.array([slab])), keys)
     pool.take(pool.num_free)
-    rng.shuffle(slabs)
-    tables = [slabs[request] + slabs[request + NUM_REQUESTS] for request in range(NUM_REQUESTS)]
-    engine = SimpleNamespace(block_table=lambda request, start: tables[request][start:])
-    adapter, end = Adapter(member, engine, BLOCK_TOKENS), 2 * SLAB_BLOCKS * BLOCK_TOKENS
+    pool.place_now()  # which opens the window fully
+    pool.put_in_order()
+    member.end_step(None)
+    window, sequences = pool.window, Sequences(member)
+    slabs = [window.blocks[window.slabs == key] for key in np.unique(window.slabs[window.held()])]
+    slabs = [ids.tolist() for ids in slabs if len(ids) == SLAB_BLOCKS]
+    random.Random(0).shuffle(slabs)
+    sequences.blocks = {n: slabs[n] + slabs[n + NUM_REQUESTS] for n in range(NUM_REQUESTS)}
+    end = 2 * SLAB_BLOCKS * BLOCK_TOKENS
 
     def step(requests):
         calls, started = library().standinNumCalls(), time.perf_counter()
-        plan = adapter.plan([(request, end - 1, end) for request in requests])
+        plan, _ = sequences.plan([(request, end - 1, end) for request in requests])
         planned = time.perf_counter()
         with side.streamer.step(plan):
             for layer in range(LAYERS if plan.streams else 0):

@@ -18,10 +18,11 @@ from ema_deviceplugin.sidecar.metrics import MemberMetrics
 from ema_deviceplugin.sidecar.node import FIGURES_PACE_S, Node
 from ema_deviceplugin.sidecar.report import binding_status
 from ema_node.ipc.channel import Channel, Closed
+from ema_node.ipc.keys import Key, key_in
 from ema_node.ipc.protocol import Inspect, Join, PeerStatus, Status
-from ema_node.peers.broker_client import read_welcome
-from ema_node.slices.orders import Done
-from ema_node.slices.spec import Role, SliceSpec
+from ema_node.runtime.broker_client import read_welcome
+from ema_node.spec.memory_slice import Role, SliceSpec
+from ema_node.spec.orders import Done
 from tests.operator.fake_api import FakeApi
 
 MEMBER_SCHEMA = schema.binding()["properties"]["status"]["properties"]["members"]["items"]
@@ -36,7 +37,8 @@ def binding(*names, namespace="team", **spec):
 
 
 def join(name, *peers, role=Role.BOTH, device=None, later=(), **status):
-    return Join(f"id-{name}", name, role, device, Status(peers=peers, **status), (), later)
+    status, key = Status(peers=peers, **status), key_in(name, "team")
+    return Join(f"id-{name}", name, role, device, status, later_devices=later, key=key)
 
 
 def peer(name, **fields):
@@ -103,12 +105,25 @@ def test_member_gets_its_slices_spec_and_is_known_by_its_folder(site):
     assert tell(channel, join("somebody-else", device="GPU-b")) == [("a", "GPU-a")]
 
 
-def test_added_settings_reach_a_member_beside_the_rest_and_unknown_ones_are_left_out(site):
+def test_added_settings_reach_a_member_and_unknown_ones_are_left_out(site):
     site.api.put(BINDINGS, binding("a", addedSettings={"hostMemory": "1Ki", "later": 1}))
     site.sync()
     welcome = site.connect("member-0")[1]
-    assert json.loads(welcome.spec_json) == {"maxExpansion": 3}
     assert read_welcome(welcome) == SliceSpec(max_expansion=3, host_memory=1024)
+
+
+def test_engines_of_one_pod_have_names_of_their_own_and_cannot_claim_another_pod(site):
+    for name in ("b/1", "b/0", "c/0", "d"):
+        tell(site.connect("member-0")[0], join(name))
+    keys = {member.name: member.key for _, member in site.node.broker.members("team/chat")}
+    assert keys == {
+        "a/1": Key("team", "a", 1),
+        "a/0": Key("team", "a", 0),
+        "a/0#2": Key("team", "a", 0),
+        "a": Key("team", "a"),
+    }
+    assert [each["name"] for each in site.node.overviews()] == [f"team/{name}" for name in keys]
+    assert list(site.node.engines()) == [("team", "chat", "a")]
 
 
 def test_pod_of_the_same_name_in_another_namespace_is_not_the_member(site):
@@ -208,6 +223,8 @@ def status_of(*joins, route=lambda *_: Route(False)):
         ([join("a", reason="MLA is not supported"), join("b")], "Unsupported", "MLA"),
         ([join("a", not_borrowing="roomy"), join("b", not_borrowing="roomy")], "NoPeer", "roomy"),
         ([join("a", not_borrowing="a hook", self_check="failed")], "Unsupported", "a hook"),
+        ([join("a/0"), join("a/1", reason="set-up failed")], "Unsupported", "set-up failed"),
+        ([join("a/0"), join("a/1")], "Starting", "introduced"),
         ([join("a", reason="x" * 2000)], "Unsupported", "…"),
         ([join("a", role=Role.LEND), join("b", role=Role.LEND)], "NoPeer", "no other member"),
         ([join("a", reason=f"{NO_SLICE} yet"), join("b")], "Starting", "introduced"),
@@ -256,6 +273,38 @@ def test_frozen_borrower_that_never_rejoined_is_still_reported_overdue():
     assert (pairs, members["a"]["overdue"], members["b"]["overdue"]) == (1, False, True)
 
 
-def test_new_engine_is_not_blamed_for_its_predecessors_loan():
-    old = PeerStatus("id-of-the-last-b", "b", lent_bytes=1, overdue=True)
-    assert not status_of(join("a", old), join("b"))[1]["b"]["overdue"]
+@pytest.mark.parametrize(("old_name", "name"), [("b", "b"), ("b", "b#2"), ("b/1#2", "b/1")])
+def test_new_engine_is_not_blamed_for_its_predecessors_loan(old_name, name):
+    old = PeerStatus("id-of-the-last-b", old_name, lent_bytes=1, overdue=True)
+    assert not status_of(join("a", old), join(name))[1]["b"]["overdue"]
+
+
+def test_frozen_rank_is_reported_overdue_though_its_pods_other_rank_has_rejoined():
+    lender = join("a", peer("b/1", lent_bytes=1, overdue=True))
+    assert status_of(lender, join("b/0"))[1]["b"]["overdue"]
+
+
+@pytest.mark.parametrize(("first", "second"), [("a/0", "a/1"), ("a", "a#2")])
+def test_two_engines_of_one_pod_are_a_pair(first, second):
+    pairs, members = status_of(
+        join(second, peer(first), device="GPU-1", borrowed_bytes=8),
+        join(first, peer(second, lent_bytes=8), device="GPU-0", lent_bytes=8),
+    )
+    figures = {"peers": 1, "lentBytes": 8, "borrowedBytes": 8, "ranks": 2}
+    assert pairs == 1
+    assert members["a"].items() >= (figures | {"gpus": ["GPU-0", "GPU-1"]}).items()
+    assert "reason" not in members["a"]
+
+
+def test_each_pair_between_two_pods_ranks_counts():
+    names = ("a/0", "a/1", "b/0", "b/1")
+    joins = [join(name, *(peer(other) for other in names if other != name)) for name in names]
+    pairs, members = status_of(*joins)
+    assert (pairs, members["a"]["peers"], members["b"]["peers"]) == (6, 5, 5)
+
+
+def test_role_of_a_later_release_does_not_stop_the_report():
+    body = binding("a", "b")
+    body["spec"]["members"][1]["role"] = "later"
+    lender = join("a", peer("b", lent_bytes=1, overdue=True))
+    assert binding_status(body, [lender], host_route, 0)["members"][1]["overdue"]

@@ -11,7 +11,7 @@ from functools import cached_property
 
 from ema_cli.top import read_members
 from ema_lab.lab import Lab
-from ema_node.peers import settings
+from ema_node.runtime import settings
 from tests.engines.family_peers import Borrower, Lender
 from tests.engines.same_tokens import Reference, gap, tokens
 from tests.engines.stepped import wait_for

@@ -69,7 +69,7 @@ class Lender(Peer):
         def has_it():
             self.rebalance(waiting_tokens=wanted - self.held.get("mine", 0))
             self._engine.wait_until_quiet()
-            wait_until_quiet(self._agent)
+            wait_until_quiet(self._runtime)
             is_back = self.usage().lent_bytes <= (1 - share) * usage.lent_bytes
             return is_back and self.reserve("mine", wanted)
 
@@ -94,15 +94,15 @@ class Borrower(Peer):
         """Fill its own cache, and then all that an idle engine will lend."""
 
         def has_all():
-            sources = self._agent.member.borrower.sources.values()
+            sources = self._member.borrower.sources.values()
             could_offer_more = self._engine.has_prefixes_to_save()  # which it does if asked to
             spare_slabs = self._engine.spare_slabs_once_idle()
-            with self._agent.lock:
+            with self._runtime.lock:
                 knows_offer = [source.peer.offer.spare_slabs for source in sources] == [spare_slabs]
             self.honour_recalls(waiting_tokens=self.num_blocks)
-            with self._agent.lock:
+            with self._runtime.lock:
                 is_asking = any(source.num_asked or source.checking for source in sources)
-                if could_offer_more and self._agent.member.borrower.is_wanting:
+                if could_offer_more and self._member.borrower.is_wanting:
                     is_asking |= any(source.allowance(time.monotonic()) for source in sources)
             new = {}
             while self.reserve(name := next(self._names), _SEQUENCE_BLOCKS):

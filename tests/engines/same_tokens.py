@@ -33,9 +33,10 @@ class Position:
     logprobs: dict  # of the likeliest tokens, by id
 
 
-async def generate(url, requests, salt="same"):
+async def generate(url, requests, salt="same", headers=None):
     """The greedy output for each request, as a list of positions. All are sent at once."""
     async with new_session() as session:
+        session.headers.update(headers or {})
         return await asyncio.gather(*(_complete(session, url, r, salt) for r in requests))
 
 

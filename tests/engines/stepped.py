@@ -16,7 +16,7 @@ import psutil
 
 from ema_cli.errors import Failure
 from ema_cli.process import Child
-from ema_node.peers.settings import SOCKET_VARIABLE
+from ema_node.runtime.settings import SOCKET_VARIABLE
 from tests.engines.launch import engine_environment
 
 PATIENCE_S = 600

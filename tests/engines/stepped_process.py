@@ -134,46 +134,46 @@ class Engine:
 
     def status(self):
         """As of now, unlike the broker's. None if the engine runs as stock."""
-        return self._agent and self._agent.status()
+        return self._runtime and self._runtime.status()
 
     def cache_shape(self):
         """The layers are those of all ranks."""
-        geometry, num_ranks = self._agent.member.pool.geometry, self._agent._memory.num_ranks
+        geometry, num_ranks = self._member.pool.geometry, self._runtime.num_ranks
         return geometry.num_layers * num_ranks, geometry.own_blocks, geometry.page_bytes
 
     def is_offered_memory(self):
-        with self._agent.lock:
-            sources = self._agent.member.borrower.sources.values()
+        with self._runtime.lock:
+            sources = self._member.borrower.sources.values()
             return any(
-                source.peer.offer.spare_slabs and source.hideable_bytes for source in sources
+                source.peer.offer.spare_slabs and source.bound.hideable_bytes for source in sources
             )
 
     def awaits_memory(self):
         """A grant, host memory, or a copy to the host."""
-        with self._agent.lock:
-            member = self._agent.member
+        with self._runtime.lock:
+            member = self._member
             if member.saving._is_copying or member.saving._next_pin_at == math.inf:
                 return True
             return any(source.num_asked or source.checking for source in member.borrower.peers)
 
     def wait_until_quiet(self):
         """Until it has done all that it can without another step."""
-        agents.wait_until_quiet(self._agent)
+        agents.wait_until_quiet(self._runtime)
 
     def has_prefixes_to_save(self):
-        with self._agent.lock:
-            return bool(self._agent.member.pool.own.unsaved)
+        with self._runtime.lock:
+            return bool(self._member.pool.own.unsaved)
 
     def spare_slabs_once_idle(self):
         """None for as long as it keeps memory for a demand that has passed."""
-        with self._agent.lock:
-            member = self._agent.member
+        with self._runtime.lock:
+            member = self._member
             spare = sum(map(member.lender.spare_slabs, member.lender.accounts.values()))
-            return None if member.context.demand.peak_blocks else spare
+            return None if member.demand.peak_blocks else spare
 
     def awaits_a_return(self):
-        with self._agent.lock:
-            return any(account.recalls for account in self._agent.member.lender.accounts.values())
+        with self._runtime.lock:
+            return any(account.recalls for account in self._member.lender.accounts.values())
 
     def in_workers(self, function, *args):
         """Runs `function(worker, *args)` on each rank."""
@@ -184,45 +184,48 @@ class Engine:
         return function(self, *args)
 
     @property
-    def _agent(self):
-        return getattr(self.scheduler, "_agent", None)
+    def _member(self):
+        return getattr(self.scheduler, "member", None)
+
+    @property
+    def _runtime(self):
+        return self._member and self._member._transport
 
     def _watch_scheduler(self):
         pool, schedule = self.scheduler.kv_cache_manager.block_pool, self.scheduler.schedule
-        touch = pool.touch
 
         def watched_schedule(*args, **kwargs):
             output = schedule(*args, **kwargs)
             if tokens := output.num_scheduled_tokens:
                 copies = len(output.kv_cache_block_copies or ())
                 self._steps.append(step := Step(len(tokens), sum(tokens.values()), copies))
-                if self._agent:
+                if self._member:
                     step.num_streamed_writers = sum(map(self._writes_streamed, tokens))
             return output
 
-        def watched_touch(blocks, *args, **kwargs):
+        def watched_touch(blocks, *args, stock=pool.touch, **kwargs):
             for block in blocks:
                 if not block.is_null:
                     self._hits["streamed" if self._is_streamed(block.block_id) else "own"] += 1
-            return touch(blocks, *args, **kwargs)
+            return stock(blocks, *args, **kwargs)
 
-        def watched_copy(stock, *args):
-            self._num_streamed_copies += 1
-            return stock(*args)
+        def watched_place(stock, copies):
+            plan = stock(copies)
+            self._num_streamed_copies += sum(any(map(self._is_streamed, x)) for x in copies)
+            return plan
 
         self.scheduler.schedule, pool.touch = watched_schedule, watched_touch
-        if ours := self._agent and self._agent.member.pool:
-            ours.copy = partial(watched_copy, ours.copy)
+        if self._member:
+            self._member.pool.place = partial(watched_place, self._member.pool.place)
 
     def _writes_streamed(self, name):
         position = self.scheduler.requests[name].num_computed_tokens - 1
-        block_tokens = self.engine.vllm_config.cache_config.block_size
-        table = self.scheduler.block_table(name, position // block_tokens)
-        return any(map(self._is_streamed, table[:1]))
+        table = self.scheduler._streamed.req_to_blocks[name]
+        return self._is_streamed(table[position // self._member.traits.block_tokens].block_id)
 
-    def _is_streamed(self, number):
-        pool = self._agent and self._agent.member.pool
-        return bool(pool and pool.level and number in pool.geometry.windows[pool.level])
+    def _is_streamed(self, block):
+        pool = self._member and self._member.pool
+        return bool(pool and pool.addresses([block])[0] in pool.window.addresses)
 
 
 def _positions(output):

@@ -12,7 +12,7 @@ from vllm.config import CompilationConfig, CompilationMode, CUDAGraphMode
 from vllm.engine.arg_utils import EngineArgs
 from vllm.v1.worker.gpu.cudagraph_utils import CudaGraphManager
 
-from ema_node.blocks.plan import Plan
+from ema_node.spec.plan import Plan
 from ema_node.vllm import releases, seams
 from ema_node.vllm.graphs import GraphSwitch
 from ema_node.vllm.layers import StreamedLayers
@@ -137,7 +137,9 @@ def layer():
     )
     attention = SimpleNamespace(impl=impl, kv_cache="own")
     layers = StreamedLayers([attention], num_hooked=1)
-    steps = Steps(streamer, layers, [["own"], ["window"]], events.append, edit_tables=print)
+    steps = Steps(
+        streamer, layers, [["own"], ["window"]], events.append, edit_tables=lambda *_: None
+    )
 
     def step(plan):
         steps.execute(lambda _: impl.do_kv_cache_update(), SimpleNamespace(ema_plan=plan))

@@ -109,6 +109,22 @@ def test_an_unsupported_configuration_runs_as_stock(arguments, reason, start, mo
     assert start(configure(model.source, **arguments)) == f"{reason} is not supported"
 
 
+def test_an_engine_that_is_alone_has_no_data_parallel_rank(config):
+    assert support.data_parallel_rank(config) is None
+    assert support.data_parallel_rank(SimpleNamespace()) is None
+
+
+@pytest.mark.parametrize("rank", [0, 1])
+def test_a_data_parallel_rank_shares_only_once_vllm_has_made_it_independent(model, rank):
+    config = configure(model.source, data_parallel_size=2, data_parallel_address="127.0.0.1")
+    config.parallel_config.data_parallel_index = rank
+    assert support.data_parallel_rank(config) == rank
+    assert "ranks step together" in support.unsupported_config(config)
+    config.parallel_config.reconfigure_for_independent_dp_rank()
+    assert support.data_parallel_rank(config) == rank
+    assert support.unsupported_config(config) is None
+
+
 def test_an_engine_that_can_release_its_cache_runs_as_stock(start, config, monkeypatch):
     monkeypatch.setattr(config.model_config, "enable_cumem_allocator", True)  # the CPU refuses it
     assert "cuMem allocator" in start(config)

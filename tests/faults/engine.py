@@ -15,11 +15,11 @@ from functools import partial
 
 import torch
 
+from ema_lab.conformance.ranked import RankedCache
 from ema_node import ElasticKVCache
-from ema_node.slices import saving
+from ema_node.member import saving
 from tests.faults import traps
 from tests.faults.rank import RankDied, RankProcess
-from tests.peers.ranked import RankedCache
 
 BLOCK_TOKENS, VOCABULARY, STEP_S = 4, 50_021, 0.01
 WRONG_TOKEN = "wrong token"
@@ -40,6 +40,7 @@ class Request:
     tokens: list
     length: int
     computed: int = 0
+    table: list | None = None  # read no more often than the API requires
 
 
 class Engine:
@@ -58,6 +59,7 @@ class Engine:
             renumber=seed % 2 == 0,
             pause=shape.pauses,
         )
+        self._renumbers = seed % 2 == 0 or shape.pauses
         self._waiting, self._running = deque(), {}
         self._next_burst_at = 0.0
         self._loaded = loaded
@@ -92,10 +94,12 @@ class Engine:
         for name in cache.rebalance(sum(request.length for request in waiting)):
             waiting.appendleft(running.pop(name))
             waiting[0].computed = 0
-        while waiting and cache.reserve(waiting[0].name, waiting[0].length):
-            running[waiting[0].name] = waiting[0]
-            waiting.popleft()
         ready = [request for request in running.values() if request.name not in cache.paused]
+        for request in ready if self._renumbers else ():
+            request.table = cache.block_table(request.name)
+        while waiting and cache.reserve(waiting[0].name, waiting[0].length):
+            ready.append(request := waiting.popleft())
+            running[request.name], request.table = request, cache.block_table(request.name)
         batch = {r.name: range(r.computed, len(r.tokens)) for r in ready}
         for request, *totals in zip(ready, *self._forward(batch), strict=True):
             if totals != [self._expected(request.tokens, rank) for rank in range(len(totals))]:
@@ -109,14 +113,14 @@ class Engine:
 
     def _forward(self, batch):
         """By rank, a checksum for each request."""
-        tables = [self.cache.block_table(name) for name in batch]
+        tables = [self._running[name].table for name in batch]
         new_tokens = [self._running[name].tokens[new.start :] for name, new in batch.items()]
         work = partial(_checksums, list(zip(tables, batch.values(), new_tokens, strict=True)))
         if self._shape.num_ranks > 1:
             return self.cache.forward(batch, work)
         with self.cache.step(batch) as layers:
             streamer = self.cache._side.streamer
-            is_streaming = streamer._plan.step == self.cache._agent.member.context.step
+            is_streaming = streamer._plan.step == self.cache._member.pool.step
             self._steps_on_several_streams += is_streaming and len(streamer._transfers) > 1
             return [work(0, layers)]
 
@@ -133,7 +137,7 @@ class Engine:
             "submitted": self._submitted,
             "finished": self._finished,
             "steps_on_several_streams": self._steps_on_several_streams,
-            "status": self.cache._agent.status(),
+            "status": self.cache._runtime.status(),
         }
 
     def set_loaded(self, loaded):
@@ -147,10 +151,10 @@ class Engine:
 
     def cut(self, what):
         """Break a socket from outside the code that owns it."""
-        agent = self.cache._agent
-        with agent.lock:
-            pairs = [pair.channel for pair in agent._pairs.by_number.values()]
-            channels = list(filter(None, pairs if what == "peer" else [agent._broker._channel]))
+        runtime = self.cache._runtime
+        with runtime.lock:
+            pairs = [pair.channel for pair in runtime._pairs.by_number.values()]
+            channels = list(filter(None, pairs if what == "peer" else [runtime._broker._channel]))
             if channels:
                 self._rng.choice(channels).cut()
         return bool(channels)

@@ -19,7 +19,7 @@ from ema_cli.main import main as ema
 from ema_deviceplugin import gpus
 from ema_deviceplugin.pairing import Route
 from ema_node.ipc.channel import Closed
-from ema_node.peers.broker_client import list_members
+from ema_node.runtime.broker_client import list_members
 from tests.faults.engine import WRONG_TOKEN, Engine, Shape
 from tests.faults.rank import close_inherited
 

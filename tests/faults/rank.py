@@ -6,9 +6,9 @@ import os
 import traceback
 from contextlib import closing, suppress
 
+from ema_lab.conformance.ranked import LocalRank
 from ema_node.ipc.channel import Channel, new_socket
 from ema_node.memory.host import HostBackend
-from tests.peers.ranked import Rank
 
 
 class RankDied(Exception):
@@ -24,7 +24,7 @@ def close_inherited(keep):
 
 
 class RankProcess:
-    """It ends when the engine's process does. Start it before that has any thread."""
+    """It ends with the engine's cache or process. Start it before that has any thread."""
 
     def __init__(self, spec, role, shape):
         self._calls, theirs = multiprocessing.Pipe()
@@ -34,9 +34,7 @@ class RankProcess:
             listener.listen()
             address = listener.getsockname()
             if os.fork() == 0:
-                _serve(
-                    theirs, lambda: Rank(HostBackend(), spec, role, shape, Channel.connect(address))
-                )
+                _serve(theirs, address, spec, role, shape)
             theirs.close()
             self.orders = Channel(listener.accept()[0])
 
@@ -56,16 +54,19 @@ class RankProcess:
         except (EOFError, OSError):
             raise RankDied from None
 
+    def close(self):
+        self._calls.close()
+
 
 def _step(rank, *arguments):
     rank.start(*arguments)
     return rank.result()
 
 
-def _serve(calls, new_rank):
+def _serve(calls, address, spec, role, shape):
     try:
         close_inherited(calls.fileno())
-        rank = new_rank()
+        rank = LocalRank(HostBackend(), spec, role, shape, Channel.connect(address))
         while True:
             function, arguments = calls.recv()
             calls.send(function(rank, *arguments))

@@ -5,12 +5,12 @@ import signal
 from functools import partial
 from itertools import count
 
-from ema_node.blocks.places import HOST, PEER_SHIFT
+from ema_node.borrow.recalls import Recalls
+from ema_node.lend.lender import Lender
 from ema_node.memory.backend import BackendError
 from ema_node.memory.host import HostBackend
 from ema_node.memory.host_streams import HostCopies
-from ema_node.slices.borrower import Borrower
-from ema_node.slices.lender import Lender
+from ema_node.spec.places import HOST, PEER_SHIFT
 from ema_node.streaming.addresses import Addresses
 from ema_node.streaming.order_runner import OrderRunner
 
@@ -31,8 +31,8 @@ def arm(_, point, signal_number, target):
     owner, name, applies = {
         "mid-copy": (HostCopies, "_copy", lambda _, layers: layers.start > 0),
         "zeroing": (OrderRunner, "_carry_out", lambda _, order: order.zero),
-        "recalled": (Borrower, "_release", lambda _, source, *__: source.recalls),
-        "recalling": (Lender, "on_release", lambda me, peer, _: me.accounts[peer].recalls),
+        "recalled": (Recalls, "_release", lambda _, source, *__: source.recalls),
+        "recalling": (Lender, "on_release", lambda _, account, __: account.recalls),
     }[point]
     stock = getattr(owner, name)
 

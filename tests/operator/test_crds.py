@@ -3,8 +3,8 @@ from pathlib import Path
 import yaml
 
 from ema_api import crds, schema
-from ema_node.ipc.added_fields import ADDED_FIELDS
-from ema_node.slices import spec
+from ema_node.ipc.legacy import split_spec
+from ema_node.spec import memory_slice as spec
 
 ROOT = Path(__file__).parents[2]
 SETTINGS = schema.memory_slice()["properties"]["spec"]
@@ -44,8 +44,9 @@ def test_crd_and_parser_have_the_same_defaults():
 
 def test_a_field_that_the_first_release_refuses_is_stored_only_if_it_is_given():
     binding = schema.binding()["properties"]["spec"]["properties"]
-    assert tuple(binding["addedSettings"]["properties"]) == ADDED_FIELDS
-    for name in ADDED_FIELDS:
+    _, added = split_spec(SETTINGS["properties"])
+    assert binding["addedSettings"]["properties"].keys() == added.keys() >= {"hostMemory"}
+    for name in added:
         assert "default" not in SETTINGS["properties"][name]
         assert name not in binding["settings"]["properties"]
 

@@ -147,6 +147,25 @@ def test_overdue_borrower_stays_if_the_slice_says_wait(paired):
     assert paired.pods() == ["a", "b"]
 
 
+@pytest.mark.parametrize(
+    ("settings", "pods"),
+    [({"later": 1, "layout": "Later"}, ["a"]), ({"reclaim": {"onTimeout": "Later"}}, ["a", "b"])],
+)
+def test_settings_of_a_later_release_stop_no_pass_and_an_unknown_policy_evicts_nobody(
+    paired, settings, pods
+):
+    paired.add_slice(**settings)
+    paired.settle()
+    paired.report(b={"overdue": True})
+    paired.settle()
+    assert paired.pods() == pods
+    paired.api.remove(SLICES, "team", "chat")
+    paired.settle()
+    paired.report(pairs=0)
+    paired.settle()
+    assert paired.binding() is None
+
+
 def test_successor_with_an_overdue_borrowers_name_is_not_evicted(paired):
     paired.report(b={"overdue": True})
     paired.api.remove(PODS, "team", "b")
@@ -185,7 +204,7 @@ def test_borrower_that_holds_up_a_drain_is_evicted(paired):
 def test_drain_ends_even_if_the_broker_never_reports(paired):
     paired.api.remove(SLICES, "team", "chat")
     paired.settle()
-    paired.now += 11 + DRAIN_PATIENCE_S
+    paired.now += 31 + DRAIN_PATIENCE_S
     paired.settle()
     assert paired.binding() is None
 

@@ -14,7 +14,7 @@ import torch
 
 from ema_node import ElasticKVCache
 from ema_node.memory.host_streams import HostCopies
-from ema_node.peers.agent import Agent
+from ema_node.runtime.runtime import Runtime
 from tests.conftest import eventually
 from tests.peers.caches import BLOCKS, SHAPE
 from tests.peers.misuse import DECODE, EXCESS, holds, is_whole, write
@@ -30,8 +30,8 @@ def on_another_thread(call):
         return pool.submit(call).result()
 
 
-def empty_step(cache):
-    with cache.step({}):
+def empty_step(cache, **tokens):
+    with cache.step(tokens):
         pass
 
 
@@ -97,7 +97,8 @@ CALLS = {
     "rebalance": lambda cache: cache.rebalance(),
     "reserve": lambda cache: cache.reserve("b", 2),
     "free": lambda cache: cache.free("a"),
-    "step": lambda cache: write(cache, "a", 1),
+    "block_table": lambda cache: cache.block_table("a"),
+    "step": lambda cache: empty_step(cache, a=range(2)),
     "usage": lambda cache: cache.usage(),
     "is_reclaiming": lambda cache: cache.is_reclaiming,
 }
@@ -107,7 +108,7 @@ def with_a_signal_under_the_lock(cache, call, handler):
     """The signal arrives at the first function that is called with the agent's lock held."""
 
     def profile(*_):
-        if cache._agent.lock._is_owned():
+        if cache._runtime.lock._is_owned():
             sys.setprofile(None)
             signal.raise_signal(signal.SIGUSR1)
 
@@ -122,15 +123,15 @@ def with_a_signal_under_the_lock(cache, call, handler):
 
 @pytest.mark.parametrize("name", CALLS)
 def test_close_from_a_signal_handler_waits_for_the_call_that_it_interrupts(join, name, monkeypatch):
-    def close(agent, stock=Agent.close):
-        assert not agent.lock._is_owned(), "this would wait for a thread that waits for the lock"
-        stock(agent)
+    def close(runtime, stock=Runtime.close):
+        assert not runtime.lock._is_owned(), "this would wait for a thread that waits for the lock"
+        stock(runtime)
 
-    monkeypatch.setattr(Agent, "close", close)
+    monkeypatch.setattr(Runtime, "close", close)
     cache = join("alone")
     assert cache.reserve("a", 2)
     with_a_signal_under_the_lock(cache, CALLS[name], cache.close)
-    assert not cache._agent._thread.is_alive()
+    assert not cache._runtime._thread.is_alive()
     assert_closed(cache)
 
 
@@ -169,16 +170,16 @@ def test_an_exception_in_the_middle_of_a_steps_copies_closes_the_cache(pair, mon
 
 
 def test_a_finaliser_on_the_agents_thread_can_close_but_not_change(join):
-    def finaliser(_):
+    def finaliser():
         with pytest.raises(RuntimeError, match="EMA's own threads"):
             cache.reserve("a", 1)
         cache.close()
         has_run.set()
 
     cache, has_run = join("alone"), threading.Event()
-    cache._agent.member.tick = finaliser
+    cache._member.tick = finaliser
     assert has_run.wait(20)
-    eventually(lambda: not cache._agent._thread.is_alive())
+    eventually(lambda: not cache._runtime._thread.is_alive())
     assert_closed(cache)
 
 

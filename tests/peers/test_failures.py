@@ -1,4 +1,4 @@
-"""An engine whose own parts are slow or broken still gives its loans back."""
+"""An engine whose own parts are slow or broken still gives its loans back, and gets its own."""
 
 import os
 import select
@@ -18,10 +18,11 @@ from ema_node.ipc.channel import Channel
 from ema_node.ipc.protocol import Join, PeerStatus, Status
 from ema_node.memory.backend import BackendError
 from ema_node.memory.host import HostBackend
-from ema_node.slices.spec import Role
+from ema_node.spec.memory_slice import Role
 from ema_node.streaming.order_runner import OrderRunner
 from tests.conftest import LocalBroker, eventually
-from tests.peers.caches import overload, reclaims
+from tests.peers.caches import BLOCKS, overload, reclaims, try_to_hold
+from tests.peers.misuse import holds, write
 
 
 def test_hundreds_of_arrivals_at_a_lender_during_one_step_strand_nothing(socket_path):
@@ -61,6 +62,45 @@ def test_a_borrower_whose_orders_fail_gives_its_loans_back(broker, join, monkeyp
     monkeypatch.setattr(OrderRunner, "_carry_out", carry_out)
     eventually(lambda: reclaims(lender, borrower))
     assert "memory side" in eventually(lambda: broker.status("borrower").reason)
+
+
+@pytest.mark.parametrize("has_lent", [False, True])
+@pytest.mark.parametrize(
+    ("error", "reason"),
+    [(BackendError("no zeroing"), "has failed: no zeroing"), (RuntimeError("bug"), "has stopped")],
+    ids=["zeroing raises", "thread dies"],
+)
+def test_a_lender_whose_grant_fails_gets_its_whole_cache_back_zeroed(
+    broker, join, error, reason, has_lent
+):
+    borrower, lender = join("borrower", role="borrow"), join("lender", role="lend")
+    memory, unzeroed = lender._side._runner._memory, []
+    if has_lent:
+        overload(borrower)
+        write(borrower, "excess", 1)
+    else:
+        assert borrower.reserve("own", BLOCKS)
+
+    def zero(stream, runs, stock=memory.zero):
+        """It leaves rubbish behind, as a grant that has stamped its test pattern would."""
+        if threading.current_thread().name != "ema-orders":
+            return stock(stream, runs)
+        for run in runs:
+            unzeroed.extend(run)
+            memory.blocks(0)[:, run.start : run.stop] = 1
+        if unzeroed:
+            raise error
+        return None
+
+    memory.zero = zero
+    eventually(lambda: (try_to_hold(borrower, "more", BLOCKS), unzeroed)[1])
+    eventually(lambda: reclaims(lender, borrower))
+    assert eventually(lambda: broker.status("lender").reason) == f"its memory side {reason}"
+    with lender.step({"all": range(BLOCKS)}) as layers:
+        assert not any(kv.any() for kv in layers)
+    write(lender, "all", 10)
+    assert lender.rebalance() == []
+    assert holds(lender, "all", 10)
 
 
 def test_a_borrower_that_can_map_no_more_gives_its_loans_back_and_says_so(broker, join):

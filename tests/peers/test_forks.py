@@ -91,7 +91,7 @@ def test_a_child_is_told_that_it_cannot_use_the_cache_and_closes_nothing(pair):
         ):
             with pytest.raises(RuntimeError, match="forked child"):
                 use()
-        for part in (borrower, borrower._agent, borrower._side, lender):  # vLLM closes the parts
+        for part in (borrower, borrower._runtime, borrower._side, lender):  # vLLM closes the parts
             part.close()
         gc.collect()
 
@@ -103,7 +103,7 @@ def test_a_child_is_told_that_it_cannot_use_the_cache_and_closes_nothing(pair):
         assert holds(borrower, "excess", 1)
         borrower.free("excess")
         eventually(lambda: borrower.rebalance() or is_whole(lender))
-        assert borrower._agent.status().reason is None
+        assert borrower._runtime.status().reason is None
         assert borrower.usage().peers == ("lender",)
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from ema_node.memory import host_limits
 from ema_node.memory.host_limits import Room, read_rooms
-from ema_node.slices.orders import Pin
+from ema_node.spec.orders import Pin
 from ema_node.streaming.host_memory import HostMemory
 
 GIB = 1 << 30

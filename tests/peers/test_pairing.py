@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from ema_deviceplugin.broker import Endpoint
 from ema_deviceplugin.pairing import Route, host_route, pair_gpus
-from ema_node.blocks.geometry import SlabShape
-from ema_node.slices.ranks import Pairing, RankPair
+from ema_node.spec.geometry import SlabShape
+from ema_node.spec.ranks import Pairing, RankPair
 
 
 def wired(speeds):

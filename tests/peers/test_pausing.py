@@ -5,11 +5,11 @@ import time
 import pytest
 import torch
 
+from ema_lab.conformance.ranked import RankedCache
 from ema_node.memory.backend import BackendError
 from ema_node.memory.host import HostBackend
 from tests.conftest import eventually
 from tests.peers.caches import BLOCKS, SHAPE, overload
-from tests.peers.ranked import RankedCache
 
 pytestmark = pytest.mark.usefixtures("plenty_of_host_memory")
 SPEC = {"slabBlocks": 2, "reclaim": {"timeout": "5m"}}
@@ -114,6 +114,18 @@ def test_freeing_a_paused_sequence_frees_its_host_memory(borrowing):
         cache.free(sequence)
     assert not cache.paused
     assert eventually(lambda: cache.usage().host_used_bytes == 0)
+
+
+def test_a_paused_sequence_whose_memory_is_not_coming_back_is_freed_after_all(borrowing):
+    cache, lender = borrowing([HostBackend()])
+    until_saved(cache)
+    recall(cache, lender)
+    with cache._runtime.lock:
+        cache.free("own")
+        cache._member.pool.withdraw(BLOCKS)  # as if lent for good
+    assert eventually(cache.rebalance) == ["excess"]
+    assert not cache.paused
+    assert cache.reserve("newcomer", 1)
 
 
 @pytest.mark.parametrize("options", [{"pause": False}, {"hostMemory": 0}])

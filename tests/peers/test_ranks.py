@@ -4,22 +4,23 @@ import threading
 from contextlib import ExitStack
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 
 from ema_deviceplugin.overview import overview
-from ema_node.blocks.places import join_pages
-from ema_node.blocks.plan import Plan
+from ema_lab.conformance.ranked import LocalRank, RankedCache
 from ema_node.ipc.protocol import Stalled
 from ema_node.memory.backend import BackendError
 from ema_node.memory.host import HostBackend
-from ema_node.slices.links import Link
-from ema_node.slices.messages import ProtocolError
-from ema_node.slices.spec import SliceSpec
+from ema_node.spec.links import Link
+from ema_node.spec.memory_slice import SliceSpec
+from ema_node.spec.messages import ProtocolError
+from ema_node.spec.places import Runs
+from ema_node.spec.plan import Plan
 from tests.agents import wait_out_grace, wait_until_read
 from tests.conftest import eventually
 from tests.peers.caches import BLOCKS, SHAPE, overload, reclaims, try_to_hold
-from tests.peers.ranked import Rank, RankedCache
 
 
 @pytest.fixture
@@ -43,8 +44,8 @@ def hold_up(ranked):
     """
 
     def hold_up(cache, is_it):
-        runner, agent = cache.ranks[1].side._runner, cache._agent
-        carry_out, order_done = runner._carry_out, agent.member.order_done
+        runner, runtime = cache.ranks[1].side._runner, cache._runtime
+        carry_out, order_done = runner._carry_out, runtime.agent.order_done
         waiting, answered, may_go = set(), set(), threading.Event()
 
         def carry_out_late(order):
@@ -53,15 +54,15 @@ def hold_up(ranked):
                 may_go.wait()
             return carry_out(order)
 
-        def note_answer(now, rank, done):
-            order_done(now, rank, done)
+        def note_answer(rank, done):
+            order_done(rank, done)
             answered.add(done.number)
 
         def is_held():
-            with agent.lock:
+            with runtime.lock:
                 return bool(waiting & answered)
 
-        runner._carry_out, agent.member.order_done = carry_out_late, note_answer
+        runner._carry_out, runtime.agent.order_done = carry_out_late, note_answer
         stack.callback(may_go.set)
         return is_held, may_go
 
@@ -97,7 +98,7 @@ def test_nothing_is_granted_until_every_rank_of_the_lender_has_zeroed_it(ranked,
     is_held, may_go = hold_up(lender, lambda order: order.zero)
     assert borrower.reserve("own", BLOCKS)
     eventually(lambda: try_to_hold(borrower, "excess", 12) or is_held())
-    wait_until_read(borrower._agent)
+    wait_until_read(borrower._runtime)
     assert (lender.usage().lent_bytes, borrower.usage().borrowed_bytes) == (0, 0)
     assert not try_to_hold(borrower, "excess", 12)
     may_go.set()
@@ -107,11 +108,11 @@ def test_nothing_is_granted_until_every_rank_of_the_lender_has_zeroed_it(ranked,
 def test_nothing_is_released_until_every_rank_of_the_borrower_has_answered(ranked, hold_up):
     borrower, lender = ranked("borrower"), ranked("lender")
     overload(borrower)
-    (source,) = borrower._agent.member.borrower.peers
+    (source,) = borrower._member.borrower.peers
     # Holding up an earlier order would hold up this one on both ranks.
-    is_held, may_go = hold_up(borrower, lambda _: not source.loans)
+    is_held, may_go = hold_up(borrower, lambda _: not source.slabs)
     eventually(lambda: reclaims(lender, borrower) or is_held())
-    wait_until_read(lender._agent)
+    wait_until_read(lender._runtime)
     assert lender.usage().lent_bytes > 0
     assert not reclaims(lender, borrower)
     may_go.set()
@@ -124,7 +125,7 @@ def test_slabs_stay_fenced_until_every_rank_has_unmapped_them(ranked, last):
     overload(borrower)
     straggler = borrower.ranks.pop(last)
     borrower.close()
-    wait_out_grace(lender._agent)
+    wait_out_grace(lender._runtime)
     assert lender.usage().lent_bytes > 0
     assert not try_to_hold(lender, "all", BLOCKS)
     straggler.close()
@@ -137,7 +138,7 @@ def test_if_one_rank_cannot_map_a_peer_the_others_unmap_it_and_say_why(broker, r
             raise BackendError("no such device")
 
     borrower, lender = ranked("borrower", [HostBackend(), Blind()]), ranked("lender")
-    status = borrower._agent.status
+    status = borrower._runtime.status
     assert eventually(lambda: [p.problem for p in status().peers] == ["no such device"])
     assert not borrower.ranks[0].side._mapper._attached
     overload(lender)  # which can still borrow the other way
@@ -150,7 +151,7 @@ def test_a_bad_pattern_on_any_one_of_the_lenders_ranks_stops_the_borrowing(ranke
 
     def problem():
         assert not try_to_hold(borrower, "excess", 12)
-        return any("test pattern" in (p.problem or "") for p in borrower._agent.status().peers)
+        return any("test pattern" in (p.problem or "") for p in borrower._runtime.status().peers)
 
     eventually(problem)
 
@@ -158,7 +159,7 @@ def test_a_bad_pattern_on_any_one_of_the_lenders_ranks_stops_the_borrowing(ranke
 def test_a_link_is_as_slow_as_it_is_for_the_slowest_rank(ranked):
     speed = 4 << 20
     borrower, _ = ranked("borrower", [HostBackend(), HostBackend(speed)]), ranked("lender")
-    (source,) = eventually(lambda: list(borrower._agent.member.borrower.sources.values()))
+    (source,) = eventually(lambda: list(borrower._member.borrower.sources.values()))
     assert source.link.bytes_per_s < 20 * speed  # the other rank's is a thousand times as fast
 
 
@@ -166,15 +167,16 @@ def test_ranks_that_read_from_one_gpu_behind_a_switch_divide_its_port(ranked, mo
     monkeypatch.setattr("ema_node.streaming.peer_mapper.probe_link", lambda *_: Link(8e9))
     large, small = ranked("large", 4), ranked("small", 1)
     for cache, bytes_per_s in ((large, 2e9), (small, 8e9)):
-        sources = cache._agent.member.borrower.sources
+        sources = cache._member.borrower.sources
         assert eventually(partial(sources.get, 1)).link == Link(bytes_per_s)
 
 
 def test_a_step_stalls_for_as_long_as_its_worst_rank_does(ranked):
-    agent = ranked("alone", 3)._agent
+    cache = ranked("alone", 3)
     for rank, seconds in 3 * [(0, 0.25), (1, 0.0), (2, 0.0)]:
-        agent._on_memory(rank, Stalled(seconds))
-    assert agent.member.meter.record_step(Plan(1, fetches=join_pages({0: 0}, 8)), 1.0, ()) == 0.75
+        cache._runtime._on_memory(rank, Stalled(seconds))
+    streaming = Plan(1, fetches=Runs(*np.array([[0], [0], [8]])))
+    assert cache._member.meter.record_step(streaming, 1.0, ()) == 0.75
 
 
 def test_when_one_ranks_memory_side_stops_the_loans_go_back_and_it_is_named(broker, ranked):
@@ -190,7 +192,7 @@ def test_ranks_with_different_caches_do_not_share():
     made = []
 
     def make(slab_blocks, spec, role, shape):
-        made.append(Rank(HostBackend(), SliceSpec(slab_blocks=slab_blocks), role, shape))
+        made.append(LocalRank(HostBackend(), SliceSpec(slab_blocks=slab_blocks), role, shape))
         return made[-1]
 
     makers = [partial(make, 2), partial(make, 4)]

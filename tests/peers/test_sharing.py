@@ -17,10 +17,10 @@ import torch
 from ema_deviceplugin.broker import kill_member
 from ema_node import ElasticKVCache
 from ema_node.ipc.channel import Channel, Closed, close_all
-from ema_node.ipc.protocol import EXPORT_FORMAT, Hello, Introduce, Join, Status
-from ema_node.peers.pairs import Pairs
-from ema_node.slices.messages import Ask, Grant, Offer, Release
-from ema_node.slices.spec import Role
+from ema_node.ipc.protocol import Hello, Introduce, Join, Status
+from ema_node.runtime.pairs import Pairs
+from ema_node.spec.memory_slice import Role
+from ema_node.spec.messages import Ask, Grant, Offer, Release
 from ema_node.streaming.addresses import Addresses
 from tests.agents import wait_out_grace
 from tests.conftest import LocalBroker, eventually
@@ -83,7 +83,9 @@ def test_a_link_too_slow_to_hide_anything_is_not_used_and_says_so(broker, join, 
 
     def problem():
         assert not try_to_hold(busy, "excess", 4)
-        return any("too slow to gain from" in (p.problem or "") for p in busy._agent.status().peers)
+        return any(
+            "too slow to gain from" in (p.problem or "") for p in busy._runtime.status().peers
+        )
 
     eventually(problem)
 
@@ -125,7 +127,7 @@ def test_a_killed_lenders_memory_is_let_go(broker, join, monkeypatch, when):
     if when == "mid-loan":
         assert eventually(borrower.rebalance) == ["excess"]
     # A pair is forgotten only after whatever its greeting brought has been mapped and unmapped.
-    eventually(lambda: not borrower._agent.status().peers)
+    eventually(lambda: not borrower._runtime.status().peers)
     assert eventually(lambda: held() == alone and borrower.usage().peers == ())
 
 
@@ -197,7 +199,7 @@ class FakePeer:
         _, (fd,) = self.expect(Introduce, self.broker)
         self.socket = socket.socket(fileno=fd)
         self.link = Channel(self.socket, 20)
-        self.link.send(Hello(format=EXPORT_FORMAT))
+        self.link.send(Hello())
         _, self.fds = self.expect(Hello, self.link)
         self.broker.close()
 
@@ -223,7 +225,7 @@ class FakePeer:
         lambda peer: peer.socket.send(b" " * 70_000),
         lambda peer: peer.socket.send(b'{"version": 2, "type": "Ask", "body": {}}'),
         lambda peer: peer.link.send(Release((0,))),
-        lambda peer: peer.link.send(Hello(format=EXPORT_FORMAT)),
+        lambda peer: peer.link.send(Hello()),
         lambda peer: [peer.link.send(Ask(1)) for _ in range(5000)],
     ],
     ids=["garbage", "oversized", "other version", "forged release", "out of turn", "flood of asks"],
@@ -240,8 +242,8 @@ def test_a_misbehaving_peer_costs_only_its_link_and_stays_fenced_until_it_lets_g
         honest = join("honest")
         overload(honest)
         honest.close()
-        eventually(lambda: "honest" not in (p.name for p in lender._agent.status().peers))
-        wait_out_grace(lender._agent)
+        eventually(lambda: "honest" not in (p.name for p in lender._runtime.status().peers))
+        wait_out_grace(lender._runtime)
         assert lender.usage().lent_bytes > 0
         assert not try_to_hold(lender, "all", BLOCKS)
     eventually(lambda: try_to_hold(lender, "all", BLOCKS))

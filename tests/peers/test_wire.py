@@ -1,7 +1,9 @@
 import json
 import os
+import socket
 import threading
 from contextlib import suppress
+from dataclasses import dataclass
 
 import pytest
 from hypothesis import given, settings
@@ -10,11 +12,12 @@ from hypothesis import strategies as st
 from ema_node.ipc import parcels, wire
 from ema_node.ipc.channel import Channel, Closed, close_all, socket_pair
 from ema_node.ipc.loop import Loop
-from ema_node.ipc.protocol import Join, PeerStatus, Status
-from ema_node.slices.messages import Ask, Grant, Offer, ProtocolError, Recall, Release
-from ema_node.slices.spec import Role
+from ema_node.ipc.protocol import Feature, Hello, Join, PeerStatus, Status
+from ema_node.spec.memory_slice import Role
+from ema_node.spec.messages import Ask, Grant, Offer, ProtocolError, Recall, Release
 
 JOIN = Join("id", "näme", Role.LEND, None, Status(peers=(PeerStatus("a", "b"),), step_s=0.5))
+INTRODUCE = {"id": "id", "name": "name", "role": "lend", "switched": True}
 
 
 def envelope(kind, body, version=wire.VERSION):
@@ -30,13 +33,44 @@ def test_a_later_release_may_add_fields():
     assert wire.decode(envelope("Ask", {"num_slabs": 2, "urgency": 9})) == Ask(2)
 
 
+def test_a_later_release_may_add_features():
+    hello = wire.decode(envelope("Hello", {"understands": ["later", "names"]}))
+    assert hello == Hello(understands=(Feature.NAMES,))
+
+
+def test_an_unknown_value_counts_as_a_missing_field(monkeypatch):
+    @dataclass
+    class Wish:
+        role: Role = Role.BOTH
+
+    monkeypatch.setitem(wire._TYPES, "Wish", Wish)
+    assert wire.decode(envelope("Wish", {"role": "later"})) == Wish()
+
+
+@pytest.mark.parametrize(
+    "data",
+    [envelope("Later", {"slabs": [1]}), envelope("Introduce", INTRODUCE | {"role": "later"})],
+)
+def test_a_message_that_cannot_be_understood_is_unknown_and_its_descriptors_closed(data):
+    sender, theirs = socket_pair()
+    readable, writable = os.pipe()
+    socket.send_fds(sender, [data], [writable])
+    os.close(writable)
+    message, fds = Channel(theirs).receive()
+    assert (type(message), fds) == (wire.Unknown, [])
+    os.set_blocking(readable, False)
+    assert os.read(readable, 1) == b""
+
+
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
         (b"\x80\x04pickle", "not JSON"),
         (b"[" * 50_000, "not JSON"),
         (envelope("Ask", {"num_slabs": 1}, version=2), "protocol version '2'"),
-        (envelope("Outbox", {}), "unknown type"),
+        (envelope(None, {}), "no type"),
+        (envelope("Ask", [1]), "invalid Ask"),
+        (envelope("Introduce", INTRODUCE | {"role": 7}), "Introduce.role"),
         (envelope("Ask", {}), "field missing"),
         (envelope("Ask", {"num_slabs": -1}), "Ask.num_slabs"),
         (envelope("Ask", {"num_slabs": True}), "Ask.num_slabs"),
@@ -59,7 +93,7 @@ VALUES = st.recursive(SCALARS, lambda inner: st.lists(inner) | st.dictionaries(K
 def test_any_body_is_refused_or_read_faithfully(kind, body):
     with suppress(ProtocolError):
         message = wire.decode(envelope(kind, body))
-        assert wire.decode(wire.encode(message)) == message
+        assert isinstance(message, wire.Unknown) or wire.decode(wire.encode(message)) == message
 
 
 def test_an_oversized_message_is_refused_and_its_descriptors_closed():

@@ -52,7 +52,8 @@ mtype:mistake = {
     cut_frees_slabs, one_rank_holds_tether, no_grace_period, dead_rank_is_ignored,
     eviction_spares_ranks, broker_forgets_stopped_borrower,
     recall_names_number_to_return, recall_overtakes_grant, grant_during_recall,
-    short_grant_drops_rest, ask_is_repeated, grant_exceeds_ask, release_is_repeated
+    short_grant_drops_rest, ask_is_repeated, grant_exceeds_ask, release_is_repeated,
+    lost_rank_ends_order_at_once, failed_order_counts_as_zeroing
 };
 #define made(mistake) (MISTAKE == mistake)
 
@@ -120,6 +121,8 @@ bool cut;
 #define lost_a_rank(engine) (!engine.alive[0] || !engine.alive[1])
 #define touched_by(engine) (engine.touching[0] | engine.touching[1])
 #define may_grant (lender.connected && !recalling(lender))
+#define abandoned (!lender.connected && lost_a_rank(lender))
+#define is_zeroing(rank) (lender.alive[rank] && lender.orders.awaited[rank])
 #define num_held size(in_use | draining)
 #define tether_closed (!mapped[0] && (!mapped[1] || made(one_rank_holds_tether)))
 
@@ -247,9 +250,20 @@ inline grant_zeroed_slabs() {
     fi
 }
 
+/* A memory side has stopped, so the engine's next step zeroes the slabs before it uses them. */
+inline fail_order(slabs) {
+    remove(dirty[0], only_if(!made(failed_order_counts_as_zeroing), slabs));
+    remove(dirty[1], only_if(!made(failed_order_counts_as_zeroing), slabs));
+    restore(slabs & incoming, incoming);
+    restore(slabs & outgoing, outgoing)
+}
+
 inline take_back(slabs) {
     move(slabs, lent, incoming);
-    issue_order(lender, slabs);
+    if
+    :: abandoned -> fail_order(slabs)
+    :: else -> issue_order(lender, slabs)
+    fi;
     lender.keep = (size(lent) <= lender.keep -> NO_RECALL : lender.keep)
 }
 
@@ -318,6 +332,19 @@ proctype lender_acts() {
         finish_order(lender);
         audit_ledger();
         slabs = 0
+    }
+    :: atomic {
+        lender.running && abandoned && lender.orders.next != 0 ->
+        fail_order(lender.orders.next);
+        lender.orders.next = 0;
+        audit_ledger()
+    }
+    /* The other rank may still be carrying out the order in flight. */
+    :: atomic {
+        lender.running && abandoned && (lender.orders.in_flight & (incoming | outgoing)) != 0 &&
+        (!is_zeroing(0) && !is_zeroing(1) || made(lost_rank_ends_order_at_once)) ->
+        fail_order(lender.orders.in_flight);
+        audit_ledger()
     }
     :: atomic { listening(lender) && (cut || tether_closed || lost_a_rank(lender)) -> fence() }
     :: atomic {
@@ -436,7 +463,7 @@ proctype borrower_acts() {
 /* The memory sides */
 
 inline zero(slabs) {
-    require(one_owner, (slabs & touched_by(borrower)) == 0);
+    require(one_owner, (slabs & (own | touched_by(borrower))) == 0);
     if
     :: made(no_zeroing_before_grant) -> remove(dirty[rank], slabs & ~outgoing)
     :: made(no_zeroing_after_release) -> remove(dirty[rank], slabs & ~incoming)
@@ -447,7 +474,7 @@ inline zero(slabs) {
 proctype lender_rank(bit rank) {
     do
     :: atomic {
-        lender.alive[rank] && lender.orders.awaited[rank] ->
+        is_zeroing(rank) ->
         remove(lender.touching[rank], only_if(!made(zeroing_skips_wait), lender.orders.in_flight));
         zero(lender.orders.in_flight);
         lender.orders.awaited[rank] = false

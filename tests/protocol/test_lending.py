@@ -17,6 +17,7 @@ WITH_EVICTION = {"LENDER_MAY_FAIL": "false"}
 WITHOUT_EVICTION = WITH_EVICTION | {"BORROWER_MAY_STOP": "false", "BROKER_EVICTS": "false"}
 ONLY_RANKS_DIE = WITHOUT_EVICTION | {"LINK_MAY_BE_CUT": "false"}
 NO_FAILURE = ONLY_RANKS_DIE | {"BORROWERS_RANKS_MAY_DIE": "false"}
+ONLY_LENDER_FAILS = NO_FAILURE | {"LENDER_MAY_FAIL": "true"}
 
 
 class IncompleteSearch(Exception):
@@ -96,6 +97,8 @@ MISTAKES = {
     "ask_is_repeated": (NO_FAILURE, "no_second_ask"),
     "grant_exceeds_ask": (NO_FAILURE, "no_unasked_grant"),
     "release_is_repeated": (NO_FAILURE, "no_release_of_unheld_slab"),
+    "lost_rank_ends_order_at_once": (ONLY_LENDER_FAILS, "one_owner"),
+    "failed_order_counts_as_zeroing": (ONLY_LENDER_FAILS, "zeroed_between_owners"),
     "no_grace_period": (ONLY_RANKS_DIE, "one_owner"),
     "dead_rank_is_ignored": (ONLY_RANKS_DIE, "recalls_end"),
     "detach_awaits_drain": (ONLY_RANKS_DIE, "recalls_end"),

@@ -7,7 +7,7 @@ from contextlib import nullcontext
 
 import numpy as np
 
-from ema_node.slices.links import Link
+from ema_node.spec.links import Link
 from tests.races.checker import Clock, sparse_zeros
 
 _MOST_ADDRESSES = 1 << 21  # in cells

@@ -3,8 +3,8 @@
 import random
 from functools import partial
 
-from ema_node.slices.links import Link
-from ema_node.slices.spec import Role
+from ema_node.spec.links import Link
+from ema_node.spec.memory_slice import Role
 from tests.races.shapes import cache_shape, new_world, step_shape
 
 NUM_ROUNDS = 24
@@ -30,14 +30,16 @@ def _populate(world, rng):
     # With a cost for each copy, fetches run through gaps.
     world.host_link = link = Link(1e9 * world.checker.cell_bytes, rng.choice([0, 1e-5]))
     num_lenders = rng.choice([0, 1, 2, 2, 3, 3, 3])
-    renumbers = not num_lenders or rng.random() < 0.5  # otherwise it streams from own homes too
+    readdresses = not num_lenders or rng.random() < 0.5  # otherwise it streams from own homes too
     borrower = world.join(
         rng.choice([Role.BORROW, Role.BOTH]),
         **cache,
         **step_shape(world, rng, cache),
-        renumber=renumbers,
-        pauses=not num_lenders or (renumbers and rng.random() < 0.6),
-        num_states=rng.choice([0, 0, 2]) * renumbers,
+        readdresses=readdresses,
+        pauses=not num_lenders or (readdresses and rng.random() < 0.6),
+        num_states=rng.choice([0, 0, 2]) * readdresses,
+        most_new_blocks=cache["own_blocks"],
+        lists_reads=rng.random() < 0.5,
     )
     if rng.random() < 0.6:
         most_blocks = int(cache["own_blocks"] * rng.uniform(1.2, world.spec.max_expansion))
@@ -50,7 +52,7 @@ def _populate(world, rng):
 
 def _change_load(world, rng, borrower):
     requests = [*borrower.running, *borrower.waiting]
-    own_blocks, longest = borrower.geometry.own_blocks, borrower.member.guaranteed_blocks
+    own_blocks, longest = borrower.geometry.own_blocks, borrower.member.host_loans.guaranteed_blocks
     if borrower.running and rng.random() < 0.3:
         borrower.drop(rng.choice(borrower.running))
     if sum(request.wanted for request in requests) < 1.8 * own_blocks:
@@ -59,6 +61,7 @@ def _change_load(world, rng, borrower):
             sizes.insert(1, rng.randint(own_blocks, longest) - borrower.num_states)
         cached = list(borrower.cached.values())
         for request in borrower.submit(*sizes):
+            request.copies_last_hit = rng.random() < 0.5
             request.prefix = rng.sample(cached, min(len(cached), rng.choice([0, 0, 3])))
     for request in borrower.running:
         request.wanted += request.wanted < own_blocks // 2 and rng.random() < 0.2
@@ -80,7 +83,7 @@ def _take_turns(world, rng):
         while engine.num_in_flight >= MOST_IN_FLIGHT:
             engine.ranks[0].execute()
         if engine.running or engine.waiting:
-            engine.schedule(world.now)
+            engine.schedule()
     for _ in range(rng.choice([5, 20, 40])):
         (rank,) = rng.choice(list(world.engines.values())).ranks
         luck = rng.random()

@@ -11,12 +11,12 @@ from collections import deque
 
 import numpy as np
 
-from ema_node.blocks.places import HOST, OWN, PEER_SHIFT
-from ema_node.blocks.plan import ended
 from ema_node.ipc import parcels
 from ema_node.ipc.channel import Channel, close_all, socket_pair
 from ema_node.ipc.protocol import Attach, Attached, Detached
-from ema_node.slices.orders import Pin
+from ema_node.spec.orders import Pin
+from ema_node.spec.places import HOST, OWN, PEER_SHIFT
+from ema_node.spec.plan import ended
 from ema_node.streaming.cache_memory import CacheMemory
 from ema_node.streaming.side import MemorySide
 from tests.races.backend import TracedBackend
@@ -33,7 +33,7 @@ class TracedWorld(World):
         self.unit = unit
         self.checker = Checker(cell_bytes)
         self.exported = {}
-        self.reached = set()  # what the steps that streamed have had, for a test of the test
+        self.reached = set()  # what the steps have had, for a test of the test
         self.ranks = []
 
     def _new_engine(self, *arguments, **shape):
@@ -61,10 +61,10 @@ class TracedWorld(World):
 class TracedEngine(Engine):
     """It writes each block of a prompt whole, but for the last. A drafter has the last layers."""
 
-    def __init__(self, world, *arguments, drafter_layers=0, **shape):
-        self.world, self.clock, self.drafter_layers = world, Clock(), drafter_layers
+    def __init__(self, *arguments, drafter_layers=0, **shape):
+        self.clock, self.drafter_layers = Clock(), drafter_layers
         self.whole_marks = set()
-        super().__init__(*arguments, **shape, exact=not drafter_layers)
+        super().__init__(*arguments, **shape)
 
     def plan_step(self, scheduled):
         self.ranks[0].clocks.append(self.clock.copy())
@@ -73,12 +73,15 @@ class TracedEngine(Engine):
     def _new_rank(self, index):
         return TracedRank(self, index)
 
-    def _tokens_written(self, request, index):
-        start, end = super()._tokens_written(request, index)
-        if index == len(request.blocks) - 1:
-            return start, end
-        self.whole_marks.add(request.marks[index])
-        return start, start + BLOCK_TOKENS
+    def _write(self, request, index):
+        blocks, start, end = super()._write(request, index)
+        return blocks, start, end if index == len(request.blocks) - 1 else start + BLOCK_TOKENS
+
+    def _new_mark(self, request, index):
+        mark = super()._new_mark(request, index)
+        if index < len(request.blocks) - 1:
+            self.whole_marks.add(mark)
+        return mark
 
 
 class TracedRank:
@@ -139,15 +142,21 @@ class TracedRank:
 
     def execute(self):
         """Queue the oldest step that is planned."""
-        plan, to_zero, reads, writes = self.steps.popleft()
+        plan, (to_zero, copies, reads, writes) = self.steps.popleft()
         self.backend.thread.follow(self.clocks.popleft())
         with self._streamer.step(plan):
             if to_zero:
                 cells = self._cells(0, to_zero).ravel()
                 self._checker.write(self._streamer.compute.queueing(), cells, 0, "zeroing")
+            for pair in copies:
+                source, target = self._cells(0, pair).swapaxes(0, 1).reshape(2, -1)
+                self._checker.copy(self._streamer.compute.queueing(), target, source, "a hit")
             if writes:
                 self._run_layers(plan, reads, writes)
         self.reached = ended(plan.step)
+        for move in plan.later_moves:
+            kind = "copies" if move.copies else "zeroing"
+            self.engine.world.reached.add(("later", (kind, bool(plan.moves), plan.streams)))
         if plan.streams:
             self._note_reached(plan)
             self._sample_stalls()
@@ -244,5 +253,5 @@ class TracedRank:
             ("drafter", self.engine.drafter_layers > 0),
             ("ahead", plan.ahead),
             ("parts", geometry.parts_per_page),
-            ("hybrid", geometry.has_residents),
+            ("hybrid", self.engine.num_states > 0),
         }

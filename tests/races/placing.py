@@ -3,11 +3,14 @@
 import random
 from itertools import combinations
 
-from ema_node.blocks.loans import Home, Loan
-from ema_node.blocks.places import HOST, place
-from ema_node.slices.spec import Role
+import numpy as np
+
+from ema_node.cache.blocks import ACTIVE
+from ema_node.cache.tiers import GUEST, slab_keys
+from ema_node.spec.memory_slice import Role
+from ema_node.spec.places import HOST, NO_INTS, place
 from tests.races.shapes import cache_shape, new_world, step_shape
-from tests.slices.engine import Request
+from tests.slices.engine import Request, ints
 
 KINDS = ("switched", "direct", "host", "own")
 MIXES = [mix for size in range(1, len(KINDS) + 1) for mix in combinations(KINDS, size)]
@@ -19,54 +22,56 @@ def play(seed):
     rng = random.Random(seed)
     with new_world(rng) as world:
         cache = cache_shape(world, rng)
-        engine = world.join(Role.BORROW, **cache, **step_shape(world, rng, cache))
-        engine.pool._set_level(rng.randrange(1, len(engine.geometry.windows)))
-        engine.member.borrower.budget.gap_blocks = rng.choice([0, 3])
+        engine = world.join(Role.BORROW, **cache, **step_shape(world, rng, cache), lists_reads=True)
+        engine.pool.window.set_level(rng.randrange(1, len(engine.geometry.windows)))
         homes = [
             _homes(world, rng, engine, kind, cache)
             for kind in MIXES[seed % len(MIXES)]
             for _ in range(rng.choice([1, 1, 2]) if kind in ("switched", "direct") else 1)
         ]
+        borrower = engine.member.borrower
+        borrower.budget = borrower.budget._replace(gap_blocks=rng.choice([0, 3]))
+        borrower.update_budget = lambda: None
         blocks = _place(rng, engine.pool, homes)
         requests = {Request(0): blocks[n::NUM_REQUESTS] for n in range(NUM_REQUESTS)}
+        engine.running += requests
         for _ in range(NUM_STEPS):
             _step(rng, engine, requests)
     return world
 
 
 def _homes(world, rng, engine, kind, cache):
+    """Places, each with the key of its slab."""
     pool, geometry = engine.pool, engine.geometry
     if kind == "own":
-        return [Home(None, block) for block in range(pool.window.start)]
+        return [(n * geometry.page_bytes, GUEST) for n in range(pool.window.addresses.start)]
     if kind == "host":
         chunks, pages = range(8), range(geometry.host_chunk_blocks)
         engine.ranks[0].pin(len(chunks))
-        pool.moves.dirty_chunks += chunks
-        places = ([place(HOST, n, page * geometry.page_bytes) for page in pages] for n in chunks)
-        loans = list(map(Loan, [HOST] * len(chunks), chunks, places))
-    else:
-        lender = world.join(Role.LEND, switched=kind == "switched", **cache)
-        engine.clock.follow(lender.clock)  # by way of its greeting
-        packing, slabs = engine.member.borrower.sources[lender.number].packing, lender.geometry
-        loans = [
-            Loan(lender.number, slab, packing.homes(lender.number, slab))
-            for slab in range(slabs.num_slabs)
-        ]
-    for loan in loans:
-        pool.loans.open(loan)
-    return [Home(loan, at) for loan in loans for at in range(len(loan.places))]
+        pool.add_homes(NO_INTS, NO_INTS, zeroed_chunks=chunks)
+        homes = [place(HOST, n, page * geometry.page_bytes) for n in chunks for page in pages]
+        return list(zip(homes, slab_keys(HOST, chunks).repeat(len(pages)), strict=True))
+    lender = world.join(Role.LEND, switched=kind == "switched", **cache)
+    engine.clock.follow(lender.clock)  # by way of its greeting
+    packing = engine.member.borrower.sources[lender.number].packing
+    slabs = np.arange(lender.geometry.num_slabs)
+    keys = slab_keys(lender.number, slabs).repeat(packing.blocks_per_slab)
+    return list(zip(packing.homes(lender.number, slabs), keys, strict=True))
 
 
 def _place(rng, pool, homes):
-    """Give short runs of block ids to each kind of home in turn, and return the ids in use."""
-    free, blocks = list(pool.window), []
+    """Give short runs of addresses to each kind of home in turn, and return their blocks."""
+    window, free, blocks = pool.window, list(pool.window.addresses), []
     while free and any(homes):
         for some in homes:
             for _ in range(min(rng.randint(1, 4), len(some), len(free))):
-                block, home = free.pop(), some.pop()
+                address, (home, slab) = free.pop(), some.pop()
                 if rng.random() < 0.9:
-                    pool.streamed.add(block, home)
-                    blocks.append(block)
+                    blocks.append(block := pool.blocks.new_id())
+                    pool.blocks.one.address[block] = address
+                    window.homes[address], window.slabs[address] = home, slab
+                    window.num_guests += slab == GUEST
+                    window.fill(ints([address]), ACTIVE, block)
     rng.shuffle(blocks)
     return blocks
 

@@ -4,16 +4,15 @@ from contextlib import closing, contextmanager
 from unittest.mock import patch
 
 from ema_node.memory import host_limits
-from ema_node.slices.links import Link
-from ema_node.slices.sizing import plan_geometry
-from ema_node.slices.spec import Contribution, Layout, Prefetch, Role, SliceSpec
+from ema_node.spec.links import Link
+from ema_node.spec.memory_slice import Contribution, Layout, Prefetch, Role, SliceSpec
+from ema_node.spec.sizing import plan_geometry
 from ema_node.streaming import peer_mapper
 from tests.races.node import TracedWorld
 
 UNITS = (4 << 10, 64 << 10, 2 << 20)
 
 
-@contextmanager
 def new_world(rng):
     spec = SliceSpec(
         contribution=Contribution(fraction=rng.choice([0.15, 0.3, 0.3, 1])),
@@ -26,7 +25,12 @@ def new_world(rng):
         reclaim_timeout_s=1000,
     )
     unit = rng.choice(UNITS)
-    world = TracedWorld(spec, unit, cell_bytes=unit // rng.choice([4, 8, 16, 32]))
+    return traced(spec, unit, cell_bytes=unit // rng.choice([4, 8, 16, 32]))
+
+
+@contextmanager
+def traced(spec, unit, cell_bytes):
+    world = TracedWorld(spec, unit, cell_bytes)
     with (
         # A probe reads whatever a peer holds, and uses none of it.
         patch.object(peer_mapper, "probe_link", lambda *_: Link(1e9)),

@@ -5,14 +5,17 @@ EMA_TEST_SHAPES says how many seeds each scene gets. A test's name holds its see
 
 import gc
 import os
+from contextlib import contextmanager
 from functools import cache
+from itertools import product
 
 import pytest
 
+from ema_node.spec.memory_slice import Role, SliceSpec
 from ema_node.streaming.streamer import Streamer
 from tests.races import lending, placing
 from tests.races.backend import TracedEvent, TracedStream
-from tests.races.shapes import UNITS
+from tests.races.shapes import UNITS, traced
 from tests.waits import WAITS, remove_wait
 
 QUICK_SEEDS = range(75)
@@ -40,8 +43,42 @@ def test_every_access_is_ordered_and_every_byte_is_right(scene, seed):
     assert outcome(scene, seed)[0] == []
 
 
+@contextmanager
+def pair(**borrower):
+    with traced(SliceSpec(slab_blocks=4), unit=4096, cell_bytes=1024) as world:
+        cache = {"layers": 8, "page_bytes": 4096, "own_blocks": 34, "granularity": 4096}
+        yield world, world.join(Role.BORROW, **cache, **borrower), world.join(Role.LEND, **cache)
+
+
 def test_a_window_that_opens_with_no_move_waits_for_the_step_that_last_used_its_blocks():
-    assert outcome("lending", 295)[0] == []
+    with pair() as (world, borrower, _):
+        _, at_the_top = borrower.submit(1, 33)
+        world.run(2)
+        borrower.member.expect(8)
+        world.settle()
+        plain = borrower.schedule()
+        borrower.drop(at_the_top)
+        borrower.submit(38)
+        opening = borrower.schedule()
+        world.settle()
+    assert (plain.streams, plain.has_moves) == (False, False)
+    assert (opening.streams, opening.has_moves) == (True, False)
+    assert world.checker.faults == []
+
+
+def test_a_slab_goes_back_only_after_a_later_move_has_read_it():
+    with pair(lists_reads=True) as (world, borrower, lender):
+        own, streamed = borrower.submit(34, 4)
+        world.run(3)
+        borrower.drop(own)
+        (request,) = borrower.submit(2)
+        request.prefix, request.copies_last_hit = streamed.marks[:1], True
+        borrower.drop(streamed)
+        plan = borrower.schedule()
+        borrower.clear()
+        world.run(8)
+    assert (plan.streams, plan.later_moves[-1].copies.peers.tolist()) == (False, [lender.number])
+    assert (lender.pool.num_free, world.checker.faults) == (34, [])
 
 
 def test_the_quick_seeds_stream_at_every_kind_of_shape():
@@ -52,6 +89,8 @@ def test_the_quick_seeds_stream_at_every_kind_of_shape():
         "group size": range(1, 5),
         "unit": UNITS,
         "parts": (1, 2),
+        # The kind of move, whether earlier moves came before it, and whether the step streams.
+        "later": product(("copies", "zeroing"), (False, True), (False, True)),
         **dict.fromkeys(("aligned", "drafter", "ahead", "hybrid"), (False, True)),
     }
     assert {(key, value) for key, values in expected.items() for value in values} <= reached

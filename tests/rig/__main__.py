@@ -11,9 +11,7 @@ import sys
 import traceback
 from collections import Counter
 
-os.environ["VLLM_USE_V2_MODEL_RUNNER"] = "1"
-
-from tests.rig.play import play
+from tests.rig.play import play, shortfalls
 
 
 def seeds_in(text):
@@ -43,7 +41,8 @@ def main():
         with multiprocessing.get_context("fork").Pool(arguments.jobs) as pool:
             counts = sum(pool.imap_unordered(attempt, arguments.seeds), Counter())
     print(dict(counts))
-    return bool(counts["failed"])
+    print(*(found := shortfalls(counts) if len(arguments.seeds) >= 100 else []), sep="\n")
+    return bool(counts["failed"] or found)
 
 
 if __name__ == "__main__":

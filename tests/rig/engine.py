@@ -1,24 +1,25 @@
 """vLLM's engine loop around its real scheduler, with EMA or as stock."""
 
 import random
+import threading
 from collections import deque
 from dataclasses import replace
+from functools import partial
 from itertools import count
 
 from vllm import SamplingParams
 from vllm.v1.outputs import DraftTokenIds
 from vllm.v1.request import Request, RequestStatus
 
-from ema_node.blocks.plan import Plan
-from ema_node.slices.links import Link
-from ema_node.slices.sizing import plan_geometry
+from ema_node.spec.links import Link
+from ema_node.spec.plan import Plan
+from ema_node.spec.sizing import plan_geometry
 from ema_node.vllm import groups
 from ema_node.vllm.long_requests import Refusal
 from ema_node.vllm.scheduler import use_for
 from tests.rig import setups
 from tests.rig.service import Service
-from tests.rig.stand_in import Agent
-from tests.rig.worker import Worker, hashes_of
+from tests.rig.worker import Worker, hashes_of, starting
 
 _SPARE_TOKENS = 16  # a step in flight may compute beyond a request's last token
 
@@ -39,8 +40,8 @@ class Engine:
         self.alive = True
         config, planned = setups.configure(setup)
         self.geometry = _geometry(world.spec, role, setup)
-        self.ranks = [self.new_worker(self, 0)]
         self.groups = groups.describe(config, planned)
+        self.ranks = [self.new_worker(self, 0)]
         if not is_stock:
             self._start_ema(role, config, planned)
         self.scheduler = setups.new_scheduler(setup, config, planned)
@@ -68,8 +69,8 @@ class Engine:
         return peer in self.ranks[0].mapped
 
     def new_request(self, prompt, output, priority=0, **options):
-        name, script = str(len(self.requests)), [*prompt, *output, *[9] * _SPARE_TOKENS]
-        self.scripts[name] = script, hashes_of(script)
+        name = str(len(self.requests))
+        self.scripts[name] = self.script_of(prompt, output)
         self.requests[name] = request = Request(
             name,
             list(prompt),
@@ -81,6 +82,11 @@ class Engine:
             **options,
         )
         return request
+
+    def script_of(self, prompt, output):
+        """The tokens that the worker is to sample, and the KV that it is to find."""
+        script = [*prompt, *output, *[9] * _SPARE_TOKENS]
+        return script, hashes_of(script)
 
     def submit(self, prompt, output, priority=0, **options):
         request = self.new_request(prompt, output, priority, **options)
@@ -99,8 +105,7 @@ class Engine:
             return
         with self.service.watching() as outputs:
             outputs.append(output := self.scheduler.schedule())
-        for new in output.scheduled_new_reqs:
-            new.num_known = self.requests[new.req_id].num_tokens
+        output.num_known = {name: self.requests[name].num_tokens for name, *_ in starting(output)}
         self._num_in_flight += 1
         self.latest_output = output
         plan = Plan(next(self._steps)) if self.is_stock else output.ema_plan
@@ -126,15 +131,15 @@ class Engine:
             self.scheduler.update_draft_token_ids(DraftTokenIds(result.req_ids, drafts))
 
     def _start_ema(self, role, config, planned):
-        self.agent = Agent(self, role)
-        self.member, self.pool = self.agent.member, self.agent.member.pool
+        self.member = self.world.new_member(self, role, groups.traits(config, self.groups))
+        self.pool = self.member.pool
         if self.is_long:
             refusal = Refusal()
             refusal.error = ValueError("too long")
-            refusal.lift(self.agent, config, planned)
+            refusal.lift(self.member, self.groups, partial(self.world.pin, self))
             if refusal.error:
                 raise Refused(refusal.cause)
-        use_for(config.scheduler_config, self.agent)
+        use_for(config.scheduler_config, self.member, threading.RLock(), start=lambda member: None)
 
 
 def _geometry(spec, role, setup):
@@ -147,5 +152,4 @@ def _geometry(spec, role, setup):
         own_blocks=setup.num_blocks,
         granularity=setup.granularity,
     )
-    has_pins = len(setup.groups) > 1 or bool(setup.offloaded_blocks)
-    return replace(geometry, parts_per_page=setup.parts_per_page, has_residents=has_pins)
+    return replace(geometry, parts_per_page=setup.parts_per_page)

@@ -2,8 +2,8 @@
 
 import random
 
-from ema_node.slices.member import TICK_S
-from ema_node.slices.spec import Role, SliceSpec
+from ema_node.spec.memory_slice import Role, SliceSpec
+from ema_node.spec.messages import TICK_S
 from tests.rig.engine import Engine
 from tests.rig.setups import Setup
 from tests.slices.world import FAST, World
@@ -82,9 +82,8 @@ class Node(World):
     def _carry_out(self, engine):
         (rank,) = engine.ranks
         if engine in self.failing and rank.orders and rank.orders[0].zero:
-            rank.orders.clear()
-            engine.agent.fail("its memory side has stopped")
+            self.lose_memory_side(engine)
         return self.carry_out(rank)
 
-    def _new_engine(self, number, spec, role, num_ranks, setup):
+    def _new_engine(self, number, role, setup):
         return self.new_engine(self, number, role, setup)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from vllm.v1.core.sched.interface import PauseState
 from vllm.v1.request import RequestStatus
 
+from ema_node.cache.integrity import check
 from tests.rig import scenes
 from tests.rig.engine import Refused
 from tests.rig.node import Hang, Node
@@ -18,6 +19,8 @@ _MOST_ROUNDS = 3000
 _SETTLING_ROUNDS = 50
 # More memory can change who is preempted and when, so a single scene may take longer by chance.
 _MOST_ROUNDS_OVER_STOCK, _SPARE_ROUNDS = 1.25, 20
+# A request that starts sooner than it would in stock may find less of its prefix computed.
+_LEAST_HITS = 0.95
 
 
 class Play:
@@ -98,8 +101,12 @@ class Play:
                 engine.service.progress_at = node.now
             if node.now > engine.service.progress_at + _HANG_S or node.num_rounds > _MOST_ROUNDS:
                 raise Hang(f"engine {engine.number} has stopped serving")
-            if not self._is_stock and (engine.member.lender.num_out or engine.pool.level):
+            if not self._is_stock and (
+                engine.member.lender.num_out or engine.pool.window.num_homes
+            ):
                 self.has_shared.add(engine)
+            if not self._is_stock:
+                check(engine.pool)
         assert self._is_stock or not node.overdue(), "a healthy borrower would be ended"
 
     def _check_end(self):
@@ -124,7 +131,7 @@ def play(seed):
             streamed_steps=engine.service.num_streamed_steps,
             recalls=engine.member.lender.num_reclaims,
             pauses=meter.pauses,
-            recall_preemptions=meter.recall_preemptions,
+            recall_preemptions=engine.member.recalls.num_preemptions,
             loads=engine.ranks[0].transfers.num_loads,
             long_engines=engine.is_long,
         )
@@ -134,6 +141,14 @@ def play(seed):
             if not theirs.is_long:
                 counts.update(_compare(ema, ours, stock, theirs))
     return counts
+
+
+def shortfalls(counts):
+    """Chance evens out over a hundred seeds, so together they are held closer to stock."""
+    events = ("streamed_steps", "recalls", "pauses", "recall_preemptions", "loads", "long_engines")
+    found = [f"no seed had {event}" for event in events if not counts[event]]
+    found += ["more steps than stock"] * (counts["rounds"] > counts["stock_rounds"])
+    return found + ["fewer hits than stock"] * (counts["hits"] < _LEAST_HITS * counts["stock_hits"])
 
 
 def _compare(ema, ours, stock, theirs):

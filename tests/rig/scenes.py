@@ -4,8 +4,8 @@ import random
 from collections import defaultdict
 from dataclasses import dataclass, replace
 
-from ema_node.slices.links import Link
-from ema_node.slices.spec import Layout, Prefetch, SliceSpec
+from ema_node.spec.links import Link
+from ema_node.spec.memory_slice import Layout, Prefetch, SliceSpec
 from tests.rig.engine import tokens
 from tests.rig.setups import FULL, SLIDING, STATE, Setup
 

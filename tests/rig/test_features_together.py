@@ -7,36 +7,13 @@ from vllm.v1.core.sched.interface import PauseState
 from vllm.v1.request import RequestStatus
 
 from tests.rig.engine import tokens
-from tests.rig.node import SPEC, STEP_S, Node
+from tests.rig.node import SPEC, STEP_S
+from tests.rig.scripted import fill, overload, pair
 from tests.rig.setups import FULL, SLIDING, STATE
 
 pytestmark = [pytest.mark.vllm, pytest.mark.in_process]
 
 HYBRIDS = [(FULL, SLIDING), (STATE, FULL)]
-
-
-def pair(is_stock=False, spec=SPEC, **flags):
-    """A borrower with these flags, and a plain engine of the same size that one prompt can fill."""
-    node, num_blocks = Node(spec, is_stock), flags.setdefault("num_blocks", 64)
-    borrower = node.start(**flags)
-    lender = node.start(num_blocks=num_blocks, max_model_len=4 * num_blocks - 8, step_tokens=512)
-    node.run(6)
-    return node, borrower, lender
-
-
-def fill(lender, num_steps=2):
-    length = lender.setup.max_model_len - num_steps - 1
-    return lender.submit(tokens(-1, length), tokens(-2, num_steps))
-
-
-def overload(node, borrower, count=8, priority=0):
-    size = borrower.setup.num_blocks * 4 // count
-    requests = [
-        borrower.submit(tokens(seed, size + size // 2), tokens(seed, 100), priority)
-        for seed in range(count)
-    ]
-    node.run(20)
-    return requests
 
 
 @pytest.mark.parametrize("groups", [(FULL,), *HYBRIDS])
@@ -97,7 +74,9 @@ def test_an_urgent_request_does_not_wait_behind_paused_ones(steps_after_recall):
 @pytest.mark.parametrize(
     ("recall_at", "prompt_tokens", "flags"),
     [
-        (None, 30, {"offloads_output": True}),
+        # By default a hybrid keeps its other groups only where a prompt ends. Stock would then
+        # gain hits by preempting, which makes a request's output part of its prompt.
+        (None, 30, {"offloads_output": True, "retention": None}),
         (None, 82, {"step_tokens": 256}),
         (3, 120, {"step_tokens": 150}),
         (20, 90, {"step_tokens": 32, "prompt_step_tokens": 8}),
@@ -121,12 +100,18 @@ def test_a_borrower_has_stocks_hits_in_the_offloaded_cache(groups, recall_at, pr
     assert hits(is_stock=False) >= hits(is_stock=True) > 0
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_recurrent_model_stores_its_states_while_its_requests_are_paused(seed):
+@pytest.mark.parametrize(
+    ("seed", "num_drafts", "step_tokens"), [(0, 0, 64), (0, 2, 32), (1, 2, 64), (4, 2, 64)]
+)
+def test_a_recurrent_model_stores_its_states_while_its_requests_are_paused(
+    seed, num_drafts, step_tokens
+):
     flags = {"groups": (STATE, STATE, FULL), "offloaded_blocks": 600, "retention": None}
-    node, borrower, lender = pair(offloads_output=True, step_tokens=32, **flags)
-    for number in range(16):
-        borrower.submit(tokens(seed, 20) + tokens(number, 3 + 2 * number), tokens(number, 70))
+    node, borrower, lender = pair(
+        offloads_output=True, step_tokens=step_tokens, num_drafts=num_drafts, **flags
+    )
+    for n in range(16):
+        borrower.submit(tokens(seed, 20) + tokens(n, 3 + (seed * 7 + 5 * n) % 60), tokens(n, 70))
     node.run(30 + seed)
     fill(lender, num_steps=60)
     node.drain(borrower)
@@ -143,12 +128,12 @@ def test_a_lender_whose_zeroing_fails_gets_its_cache_back():
 @pytest.mark.parametrize("host_memory", [None, 0])
 def test_without_the_priority_policy_a_recall_stops_the_last_requests(host_memory):
     node, borrower, lender = pair(spec=replace(SPEC, host_memory=host_memory))
-    requests = [borrower.submit(tokens(n, 50), tokens(n, 60), priority=-n) for n in range(8)]
+    requests = [borrower.submit(tokens(n, 38), tokens(n, 60), priority=-n) for n in range(8)]
     node.run(12)
     assert borrower.scheduler.running == requests
     fill(lender, num_steps=20)
     node.run(8)
-    assert borrower.scheduler.running == requests[:3]
+    assert borrower.scheduler.running == requests[:4]
 
 
 def test_paused_requests_count_as_waiting():

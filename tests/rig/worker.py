@@ -1,4 +1,4 @@
-"""Stands in for vLLM's V2 model runner. It knows only what the scheduler's output tells it.
+"""Stands in for vLLM's model runner. It knows only what the scheduler's output tells it.
 
 A token's KV is a hash of all tokens up to it, which differs between layers and cache groups. Every
 step writes its tokens through the worker's own block tables, and then reads each context back.
@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from vllm.v1.outputs import ModelRunnerOutput
 
-from tests.rig.setups import FULL, RELEASE, SLIDING, STATE
+from ema_node.vllm import block_tables, groups
+from tests.rig.setups import RELEASE, SLIDING, STATE
 from tests.rig.transfers import Transfers
 from tests.slices.rank import Rank
 
@@ -37,6 +38,17 @@ def runner_output(request_ids, sampled):
     )
 
 
+def starting(output):
+    """Requests that come with whole tables. The V1 runner finds preempted ones with the rest."""
+    cached, found = output.scheduled_cached_reqs, []
+    if resumed := getattr(cached, "resumed_req_ids", None):
+        every = zip(cached.req_ids, cached.new_block_ids, cached.num_computed_tokens, strict=True)
+        found = [each for each in every if each[0] in resumed]
+    return found + [
+        (x.req_id, x.block_ids, x.num_computed_tokens) for x in output.scheduled_new_reqs
+    ]
+
+
 @dataclass
 class _Row:
     tables: list[list[int]]
@@ -49,14 +61,12 @@ class Worker(Rank):
         super().__init__(engine, index)
         self._setup = engine.setup
         self._rows = {}
+        self._is_streamed = [group is groups.streamed(engine.groups) for group in engine.groups]
         self.transfers = Transfers(self._block_at, random.Random(0))
 
-    def _before_moves(self, output):
-        if job_ids := getattr(output, "ema_wait_for_jobs", None):
-            self.transfers.wait_for(job_ids)
-
     def _run(self, plan, output):
-        self._edit_tables(output)
+        resumed = getattr(output, "ema_resumed", {})
+        block_tables.edit(self._edit_tables, self._geometry, self._is_streamed, plan, resumed)
         self._update_rows(output)
         metadata = output.kv_connector_metadata
         if metadata:
@@ -74,23 +84,26 @@ class Worker(Rank):
             result.kv_connector_output = self.transfers.after_step(metadata)
         return output, result
 
-    def _edit_tables(self, output):
-        for group, edits in getattr(output, "ema_table_edits", {}).items():
-            for name, position, address in edits:
-                if name in self._rows and position < len(self._rows[name].tables[group]):
-                    self._rows[name].tables[group][position] = address
+    def _edit_tables(self, edits):
+        for name, row in self._rows.items():
+            if name in edits.resumed:
+                assert list(map(len, row.tables)) == list(map(len, edits.resumed[name]))
+                row.tables = list(map(list, edits.resumed[name]))
+            elif edits.lookups:
+                pairs = zip(edits.lookups, row.tables, strict=True)
+                row.tables = [lookup[table].tolist() for lookup, table in pairs]
 
     def _update_rows(self, output):
         for name in (*output.finished_req_ids, *(output.preempted_req_ids or ())):
             self._rows.pop(name, None)
-        for new in output.scheduled_new_reqs:
-            tables = [list(table) for table in new.block_ids]
-            self._rows[new.req_id] = _Row(tables, new.num_computed_tokens, new.num_known)
+        for name, tables, num_computed in starting(output):
+            self._rows[name] = _Row(list(map(list, tables)), num_computed, output.num_known[name])
         assert len(self._rows) <= self._setup.max_running, "the runner has no row for a request"
         cached = output.scheduled_cached_reqs
         for name, new_blocks in zip(cached.req_ids, cached.new_block_ids, strict=True):
-            for table, more in zip(self._rows[name].tables, new_blocks or (), strict=False):
-                table += more
+            if new_blocks and name not in output.num_known:
+                for table, more in zip(self._rows[name].tables, new_blocks, strict=True):
+                    table += more
 
     def _forward(self, output, cache, own_stop):
         """All requests write before any reads, as one may attend to what another computes."""
@@ -106,7 +119,7 @@ class Worker(Rank):
             drafted = max(end, accepted + is_sampling * self.engine.scheduler.num_lookahead_tokens)
             for group, kind in enumerate(self._setup.groups):
                 cells = _Cells(row.tables[group], self._page, name, kind)
-                cells.stop = cache.shape[1] // self._page if kind == FULL else own_stop
+                cells.stop = cache.shape[1] // self._page if self._is_streamed[group] else own_stop
                 values = hashes[:accepted] + group * GROUP_STRIDE
                 if kind == STATE:
                     states.append(self._next_state(cache, cells, values, start, end))

@@ -1,6 +1,6 @@
 """Small nodes and loads for tests."""
 
-from ema_node.slices.spec import SliceSpec
+from ema_node.spec.memory_slice import SliceSpec
 from ema_sim.hardware import GPUS, Topology
 from ema_sim.loads import poisson_load
 from ema_sim.models import MODELS

@@ -46,10 +46,10 @@ def test_only_full_attention_leaves_own_memory_and_every_block_comes_back(model)
     pool, most_streamed = borrower.memory.member.pool, 0
     for tenths in range(1500):
         clock.run_until(tenths / 10)
-        most_streamed = max(most_streamed, pool.streamed.num_used)
+        most_streamed = max(most_streamed, pool.window.num_active)
         for request in borrower.running():
             assert len(request.residents) == request.num_resident
-            streamed = range(pool.window.start, pool.host.first_number)
-            assert not any(block in streamed for block in request.residents)
+            own = range(pool.window.addresses.start)
+            assert all(address in own for address in pool.addresses(request.residents))
     assert most_streamed > node.own_blocks / 10
     assert [(engine.num_running, engine.memory.num_used) for engine in engines] == [(0, 0)] * 2

@@ -6,7 +6,7 @@ import pytest
 from ema_lab.model import Model
 from ema_lab.predict.bench_model import predict
 from ema_lab.predict.calibration import BATCHES, Calibration
-from ema_node.slices.links import Link
+from ema_node.spec.links import Link
 from ema_sim.links import Links, streamed_s
 from ema_sim.loads import poisson_load
 from tests.simulator.nodes import node_of

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from ema_node.cache.blocks import NOWHERE
 from ema_sim.clock import Clock
 from ema_sim.loads import Load, idle_load, trace_load
 from ema_sim.memory.elastic import ElasticMemory
@@ -81,14 +82,9 @@ def test_a_lender_has_stocks_hits_after_a_burst_next_door(load_of, host_memory, 
 
 
 def test_a_hit_has_the_right_tokens_however_its_block_has_moved(monkeypatch):
-    """Whatever a block's number has become, it is the block that was computed for these tokens."""
+    """A block that is hit was computed for these tokens, and some tier still has its bytes."""
     contents, num_hits = {}, []
-    renumber, claim, take = ElasticMemory._renumber, ElasticMemory.claim, ElasticMemory.take
-
-    def renumbering(memory, numbers):
-        moved = {(memory, new): contents.pop((memory, old), None) for old, new in numbers.items()}
-        contents.update(moved)
-        renumber(memory, numbers)
+    claim, take = ElasticMemory.claim, ElasticMemory.take
 
     def taking(memory, request, count):
         first = len(request.blocks)
@@ -98,12 +94,13 @@ def test_a_hit_has_the_right_tokens_however_its_block_has_moved(monkeypatch):
         return was_given
 
     def claiming(memory, request, unused):
+        blocks = memory.member.pool.blocks.all
+        assert ((blocks.address[unused] != NOWHERE) | blocks.is_saved[unused]).all()
         claim(memory, request, unused)
         found = [contents[memory, block] for block in request.blocks[:32]]
         assert found == [(request.prefix[0], index) for index in range(len(found))]
         num_hits.append(len(found))
 
-    monkeypatch.setattr(ElasticMemory, "_renumber", renumbering)
     monkeypatch.setattr(ElasticMemory, "claim", claiming)
     monkeypatch.setattr(ElasticMemory, "take", taking)
     rng = np.random.default_rng(0)
@@ -124,7 +121,7 @@ def test_a_hit_has_the_right_tokens_however_its_block_has_moved(monkeypatch):
     assert engines[0].memory.num_pauses > 0
     for engine, load in zip(engines, loads, strict=True):
         assert engine.tally.num_tokens == load.output_tokens.sum()
-        assert (engine.memory.num_used, engine.memory.member.pool.host.in_use) == (0, set())
+        assert (engine.memory.num_used, engine.memory.member.pool.num_held) == (0, 0)
 
 
 @pytest.mark.parametrize(

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ema_node.blocks.tables import Accesses, StreamedTable
-from ema_node.slices.borrower import Borrower
-from ema_node.slices.member import Member
+from ema_node.borrow.borrower import Borrower
+from ema_node.cache.integrity import check
+from ema_node.member.member import Member
 from ema_sim.capacity import plan_capacity
 from ema_sim.clock import Clock
 from ema_sim.loads import burst_load, idle_load
-from ema_sim.memory.elastic import ElasticMemory, _by_peer
+from ema_sim.memory.elastic import ElasticMemory
 from ema_sim.pages import missing_marks
 from ema_sim.paper.__main__ import EXPERIMENTS, publish
 from ema_sim.paper.setups import Finding
@@ -114,26 +114,30 @@ def test_ema_borrows_only_what_the_real_policy_asks_for(monkeypatch):
     assert simulate(node_of(2), "ema", loads, 30) == simulate(node_of(2), "static", loads, 30)
 
 
-def test_the_copies_charged_to_a_step_are_those_of_every_requests_own_accesses(monkeypatch):
-    quick_plan, num_checked = ElasticMemory._plan, []
+def test_leaving_out_the_writes_to_own_memory_changes_nothing(monkeypatch):
+    def all_writes(memory, chunks):
+        decoders = memory.engine.decoders
+        for request, start, end in [*decoders.next_tokens(decoders), *chunks]:
+            yield request.blocks[start // 16 :], start, end
 
-    def checked_plan(memory, chunks):
-        plan, traffic = quick_plan(memory, chunks)
-        accesses, pool = Accesses(16), memory.member.pool
-        decoding = memory.engine.decoding(memory.engine.running())
-        for request, start, end in [*chunks, *decoding]:
-            table = StreamedTable(pool.window.start)
-            table.extend(request.blocks)
-            if table.blocks:
-                accesses.add(table, start, end)
-        gap_blocks = memory.member.borrower.budget.gap_blocks
-        assert traffic == tuple(map(_by_peer, pool.streamed.copies(accesses, 1, False, gap_blocks)))
-        num_checked.append(any(traffic))
-        return plan, traffic
+    quick = simulate(node_of(2), "ema", waking_lender(), 45)
+    assert quick[0].copied_bytes > 0
+    monkeypatch.setattr(ElasticMemory, "_writes", all_writes)
+    assert simulate(node_of(2), "ema", waking_lender(), 45) == quick
 
-    monkeypatch.setattr(ElasticMemory, "_plan", checked_plan)
-    simulate(node_of(2), "ema", waking_lender(), 45)
-    assert sum(num_checked) > 300
+
+def test_paused_requests_wait_at_the_head_of_the_queue_and_none_passes_them():
+    clock, num_waits = Clock(), 0
+    borrower, _ = start_engines(node_of(2), "ema", waking_lender(), clock)
+    pool = borrower.memory.member.pool
+    for twentieths in range(1200):
+        clock.run_until(twentieths / 20)
+        if borrower.queue and (first := borrower.queue.first).is_paused:
+            num_waits += 1
+            assert all(request.index < first.index for request in borrower.running())
+            assert pool.num_held >= len(first.blocks) > 0
+            check(pool)
+    assert num_waits > 20
 
 
 def test_the_same_run_gives_the_same_result():
@@ -143,7 +147,7 @@ def test_the_same_run_gives_the_same_result():
 
 def test_idle_time_is_not_ticked_through(monkeypatch):
     ticks, tick = [], Member.tick
-    monkeypatch.setattr(Member, "tick", lambda member, now: (ticks.append(now), tick(member, now)))
+    monkeypatch.setattr(Member, "tick", lambda member: (ticks.append(member), tick(member)))
     load = replace(burst_load("rare", [(5, 5)] * 2), arrival_s=np.array([0.0, 86_000.0]))
     result, _ = simulate(node_of(2), "ema", [load, idle_load()], 86_400)
     assert result.completed == 2

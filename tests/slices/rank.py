@@ -7,14 +7,24 @@ and a step fails if it reads anything but what was written.
 from collections import deque
 from contextlib import contextmanager
 from dataclasses import astuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ema_node.blocks.places import COLUMN_SHIFT, HOST, MAX_COLUMNS, MAX_OFFSET, OWN, PEER_SHIFT
-from ema_node.blocks.plan import began, ended
-from ema_node.slices.orders import Done
+from ema_node.spec.orders import Done
+from ema_node.spec.places import COLUMN_SHIFT, HOST, MAX_COLUMNS, MAX_OFFSET, OWN, PEER_SHIFT
+from ema_node.spec.plan import began, ended
 
 GARBAGE, STAMP = -1, -2
+
+
+class Work(NamedTuple):
+    """What the engine itself does in a step, in this order, by address."""
+
+    to_zero: list
+    copies: list  # each a source and a target
+    reads: list  # each with the mark that it must find
+    writes: list
 
 
 class Rank:
@@ -23,7 +33,9 @@ class Rank:
         self._geometry = geometry = engine.geometry
         self._page = geometry.page_bytes
         self.memory = np.zeros((geometry.num_layers, geometry.own_blocks * self._page), np.int64)
-        self._window = np.zeros((geometry.num_layers, geometry.num_numbers * self._page), np.int64)
+        self._window = np.zeros(
+            (geometry.num_layers, geometry.num_addresses * self._page), np.int64
+        )
         self._layers = np.arange(geometry.num_layers)[:, None]
         self.mapped = {}  # peer number -> (its rank, packing)
         self._chunks = []
@@ -35,17 +47,14 @@ class Rank:
         """Run the oldest step in flight up to its next point: its moves, or its end."""
         plan, *work = self.steps[0]
         if self.reached < began(plan.step):
-            self._before_moves(*work)
             self._move(plan.moves)
             self.reached = began(plan.step)
             return
+        self._move(plan.later_moves)
         result = self._run(plan, *work)
         self.reached = ended(plan.step)
         self.steps.popleft()
         self.engine.on_step_done(plan, result)
-
-    def _before_moves(self, *work):
-        pass
 
     def attach(self, peer, lenders_rank, packing, switched):
         self.mapped[peer] = lenders_rank, packing
@@ -86,18 +95,20 @@ class Rank:
         lender = self.engine
         assert not lender.alive or set(slabs) <= lender.lent[borrower.number], "not its slab"
 
-    def _run(self, plan, to_zero, reads, writes):
+    def _run(self, plan, work):
         """Return whether the step computed anything."""
-        for address in to_zero:
+        for address in work.to_zero:
             self._own(range(address, address + 1))[:] = 0
+        for source, target in work.copies:
+            self._own(range(target, target + 1))[:] = self._own(range(source, source + 1))
         with self._streaming(plan) as (cache, _):
             blocks = cache.reshape(len(cache), -1, self._page).swapaxes(0, 1)
-            for address, mark in reads:
+            for address, mark in work.reads:
                 assert (blocks[address] == 100 * mark + self._layers).all(), f"{address} is corrupt"
-            for address, mark in writes:
+            for address, mark in work.writes:
                 assert mark < 0 or blocks[address].min() >= 0, f"the tail of {address} may be NaN"
                 blocks[address] = 100 * mark + self._layers
-        return bool(writes)
+        return bool(work.writes)
 
     @contextmanager
     def _streaming(self, plan):

@@ -1,7 +1,7 @@
 """Set-ups that several tests of the rules start from."""
 
-from ema_node.slices.links import Link
-from ema_node.slices.spec import SliceSpec
+from ema_node.spec.links import Link
+from ema_node.spec.memory_slice import SliceSpec
 from tests.slices.engine import STEP_S
 from tests.slices.world import World
 
@@ -15,9 +15,9 @@ def link_for(num_slabs):
     return Link((num_slabs + 0.5) * SLAB_BYTES / (STEP_S * (LAYERS - 1) / LAYERS))
 
 
-def overloaded(spec=SPEC, sizes=(4,) * 16, num_lenders=1, renumber=True, num_ranks=1, **link):
+def overloaded(spec=SPEC, sizes=(4,) * 16, num_lenders=1, readdresses=True, num_ranks=1, **link):
     world = World(spec, num_ranks)
-    borrower = world.join(renumber=renumber)
+    borrower = world.join(readdresses=readdresses)
     lenders = [world.join(**link) for _ in range(num_lenders)]
     borrower.submit(*sizes)
     world.run(4)

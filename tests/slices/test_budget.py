@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import pytest
 
-from ema_node.blocks.plan import Plan
-from ema_node.slices.links import Link, hideable_bytes
-from ema_node.slices.source import Obstacle
-from ema_node.slices.spec import Role
+from ema_node.borrow.source import Obstacle
+from ema_node.spec.links import Link, hideable_bytes
+from ema_node.spec.memory_slice import Role
+from ema_node.spec.plan import Plan
 from tests.slices.engine import STEP_S
 from tests.slices.scenes import SPEC, link_for, overloaded
 from tests.slices.world import World
@@ -15,8 +15,8 @@ from tests.slices.world import World
 
 def record(engine, *steps_s):
     for seconds in steps_s:
-        engine.adapter.finish(Plan(0), seconds)
-    engine.member.borrower.budget.update()
+        engine.member.finish_step(Plan(0), seconds)
+    engine.member.borrower.update_budget()
 
 
 def test_a_link_hides_what_it_moves_in_a_step_less_the_first_group():
@@ -48,10 +48,10 @@ def test_one_mistimed_step_does_not_move_the_bound_but_a_run_of_short_ones_does(
 
 @pytest.mark.parametrize(("step_s", "num_offers"), [(0.95 * STEP_S, 0), (0.8 * STEP_S, 1)])
 def test_peers_hear_only_of_large_changes_in_the_bound(step_s, num_offers):
-    world, borrower, _ = overloaded()
+    world, borrower, lender = overloaded()
     record(borrower, *[step_s] * 16)
     world.tick()
-    assert len(borrower.member.context.messages) == num_offers
+    assert len(world.links[borrower.number, lender.number]) == num_offers
 
 
 def test_many_small_write_backs_lower_the_bound_gradually():
@@ -59,24 +59,24 @@ def test_many_small_write_backs_lower_the_bound_gradually():
     _, borrower, _ = overloaded(sizes=(34, *[2] * 15), link=link)
     member, limits = borrower.member, []
     for _ in range(300):
-        member.tick(member.context.now)
-        limits.append(member.borrower.sources[2].hideable_bytes)
+        member.tick()
+        limits.append(member.borrower.sources[2].bound.hideable_bytes)
     assert limits[1] > 0.95 * limits[0]
     assert limits[-1] < 0.8 * limits[0]
 
 
 def test_blocks_that_moved_to_own_memory_count_against_the_bound_while_they_are_streamed():
     world, borrower, first, _ = overloaded(
-        sizes=(4,) * 11, num_lenders=2, renumber=False, link=link_for(4), switched=True
+        sizes=(4,) * 11, num_lenders=2, readdresses=False, link=link_for(4), switched=True
     )
     for request in borrower.running[:3]:
         borrower.drop(request)
     first.submit(34)
     world.run(2)
-    assert len(borrower.pool.streamed.in_own_blocks) >= 4
+    assert borrower.pool.window.num_guests >= 4
     borrower.submit(*[1] * 30)
     world.run(8)
-    assert borrower.pool.streamed.num_used == 16
+    assert borrower.pool.window.num_active == 16
 
 
 def slow_pair(own_blocks, hidden_slabs, **engine):
@@ -96,7 +96,7 @@ def test_a_link_that_cannot_gain_is_not_used_and_the_cause_is_named(
     world, borrower, source = slow_pair(own_blocks, hidden_slabs)
     borrower.submit(*[4] * 60)
     world.run(4)
-    assert source.obstacle is obstacle
+    assert source.bound.obstacle is obstacle
     assert borrower.num_borrowed == (0 if obstacle else hidden_slabs)
 
 
@@ -115,31 +115,31 @@ def test_the_same_load_gets_the_same_decision_whatever_came_before(
 ):
     _, borrower, source = slow_pair(200, hidden_slabs)
     record(borrower, *[earlier_s] * 3000, *[STEP_S] * 16)
-    assert source.obstacle is obstacle
+    assert source.bound.obstacle is obstacle
 
 
 def test_long_steps_of_prompts_do_not_raise_the_bound():
     _, borrower, source = slow_pair(200, 4)
     record(borrower, *[STEP_S] * 16)
-    before = source.hideable_bytes
+    before = source.bound.hideable_bytes
     for _ in range(16):
         borrower.submit(len(borrower.running) + 2)
-        borrower.adapter.finish(borrower.schedule(0), 10 * STEP_S)
+        borrower.member.finish_step(borrower.schedule(), 10 * STEP_S)
     record(borrower)
-    assert source.hideable_bytes == before
+    assert source.bound.hideable_bytes == before
     for _ in range(16):
-        borrower.adapter.finish(borrower.schedule(0), 2 * STEP_S)
+        borrower.member.finish_step(borrower.schedule(), 2 * STEP_S)
     record(borrower)
-    assert source.hideable_bytes == pytest.approx(2 * before, abs=2)
+    assert source.bound.hideable_bytes == pytest.approx(2 * before, abs=2)
 
 
 def test_an_engine_that_has_timed_a_lone_token_knows_before_its_first_request():
     _, borrower, source = slow_pair(200, 2)
-    borrower.member.context.times.lone_token_s = STEP_S
+    borrower.member.borrower.times.lone_token_s = STEP_S
     record(borrower)
-    assert source.obstacle is Obstacle.LARGE_CACHE
+    assert source.bound.obstacle is Obstacle.LARGE_CACHE
     record(borrower, *[5 * STEP_S] * 16)  # a large batch, which does not change the fixed time
-    assert source.obstacle is Obstacle.LARGE_CACHE
+    assert source.bound.obstacle is Obstacle.LARGE_CACHE
 
 
 @pytest.mark.parametrize(("hidden_slabs", "group_size"), [(3, 1), (8, 2)])
@@ -148,8 +148,23 @@ def test_auto_layer_groups_are_single_layers_on_a_slow_link(hidden_slabs, group_
     borrower = world.join(own_blocks=130)
     world.join(link=link_for(hidden_slabs))
     record(borrower, STEP_S)
-    assert borrower.adapter.plan().group_size == group_size
-    assert borrower.member.borrower.sources[2].hideable_bytes > 0
+    assert borrower.plan_step([]).group_size == group_size
+    assert borrower.member.borrower.sources[2].bound.hideable_bytes > 0
+
+
+def test_a_slow_source_that_is_not_in_use_changes_neither_the_layer_group_nor_another_bound():
+    world = World(replace(SPEC, layer_group_size=None))
+    borrower, fast = world.join(own_blocks=130), world.join(link=link_for(8), switched=True)
+    record(borrower, STEP_S)
+    sources = borrower.member.borrower.sources
+    alone = sources[fast.number].bound
+    slow = world.join(link=link_for(1))
+    assert (borrower.plan_step([]).group_size, sources[fast.number].bound) == (2, alone)
+    borrower.submit(130, 8)
+    world.run(4)
+    assert fast.num_lent > slow.num_lent == 0
+    assert borrower.schedule().group_size == 2
+    assert sources[fast.number].bound.bytes_per_s == alone.bytes_per_s
 
 
 def test_a_borrower_allows_for_others_on_its_lenders_link():
@@ -159,7 +174,9 @@ def test_a_borrower_allows_for_others_on_its_lenders_link():
     first.submit(34, 13)
     world.run(6)
     assert first.num_borrowed == 4
-    alone, beside = (engine.member.borrower.sources[3].bytes_per_s for engine in (first, second))
+    alone, beside = (
+        engine.member.borrower.sources[3].bound.bytes_per_s for engine in (first, second)
+    )
     assert alone / beside == pytest.approx(1 + 4 / 8.5, abs=0.02)
 
 
@@ -181,8 +198,8 @@ def test_links_behind_a_switch_share_the_lenders_budget(switched, num_slabs):
 
 
 def test_stalls_are_taken_from_a_steps_time_only_in_the_spell_that_they_were_sampled_in():
-    world, borrower, _ = overloaded()
-    meter, streaming = borrower.member.meter, borrower.schedule(world.now)
+    _, borrower, _ = overloaded()
+    meter, streaming = borrower.member.meter, borrower.schedule()
     meter.record_stall_sample(0.01)
     assert meter.record_step(streaming, 0.04, ()) == pytest.approx(0.03)
     assert meter.record_step(Plan(2), 0.04, ()) == 0.04

@@ -5,7 +5,7 @@ from functools import partial
 
 import pytest
 
-from ema_node.blocks.places import HOST
+from ema_node.spec.places import HOST
 from tests.slices.engine import STEP_S
 from tests.slices.scenes import SPEC, link_for
 from tests.slices.world import World
@@ -30,11 +30,11 @@ def cache_prompts(world, engine, *sizes):
 
 
 def hits(world, engine, prompt):
-    before, (request,) = engine.num_hits, engine.submit(len(prompt) + 1)
+    before, (request,) = engine.seen["hits"], engine.submit(len(prompt) + 1)
     request.prefix = prompt
     world.run(3)  # each step checks what it reads
     engine.drop(request)
-    return engine.num_hits - before
+    return engine.seen["hits"] - before
 
 
 def burst(world, borrower):
@@ -71,7 +71,7 @@ def test_a_lender_hits_its_prefixes_while_their_slabs_are_still_lent():
     borrower.submit(*[4] * 16)
     world.run(12)
     assert [hits(world, lender, prompt) for prompt in prompts] == [8] * 4
-    assert lender.num_host_hits > 0
+    assert lender.seen["host hits"] > 0
     assert lender.num_lent > 0
 
 
@@ -95,42 +95,41 @@ def test_host_memory_is_taken_only_when_it_is_needed():
 def test_an_engine_takes_no_more_than_the_size_that_it_is_given():
     world, borrower, _ = pair(host_memory=5 * 64)
     burst(world, borrower)
-    assert borrower.pool.host.num_blocks * borrower.geometry.block_bytes == 5 * 64
+    assert borrower.pool.host.num_slots * borrower.geometry.block_bytes == 5 * 64
 
 
 def saturated(world, borrower):
-    requests = borrower.submit(*[4] * 14)
+    borrower.submit(*[4] * 14)
     world.run(8)
-    assert borrower.pool.streamed.num_used > 16
-    return [request for request in requests if request in borrower.running]
+    assert borrower.pool.window.num_active > 16
+    borrower.waiting.clear()
+    return list(borrower.running)
 
 
 @pytest.mark.parametrize("num_states", [0, 1])
 def test_a_full_recall_preempts_nothing_and_requests_resume_oldest_first(num_states):
     world, borrower, lender = pair(num_states=num_states)
     requests = saturated(world, borrower)
-    borrower.waiting.clear()
     (own,) = lender.submit(OWN_BLOCKS)
     world.run(3)
     assert own in lender.running
-    assert borrower.member.borrower.reclaim_steps[2:] == [0] * 15
+    assert borrower.member.recalls.steps_taken[2:] == [0] * 15
     for finished, request in enumerate(requests):
         num_running = len(requests) - finished - len(borrower.paused)
         assert borrower.paused == set(requests[finished + num_running :])
         assert num_running >= min(len(requests) - finished, OWN_BLOCKS // (4 + num_states) - 2)
         borrower.drop(request)
         world.run(1)
-    meter = borrower.member.meter
-    assert meter.recall_preemptions == meter.full_preemptions == borrower.own_preemptions == 0
+    assert borrower.num_preemptions == 0
 
 
 def test_a_lender_waits_for_no_copy_of_a_block_that_is_no_longer_written():
     world, borrower, lender = pair()
     requests = saturated(world, borrower)
     lender.submit(OWN_BLOCKS)
-    lender.schedule(world.now)
+    lender.schedule()
     world.settle()
-    plan = borrower.schedule(world.now)
+    plan = borrower.schedule()
     assert borrower.num_borrowed == 0
     runs = [move.copies for move in plan.moves if move.copies]
     slow_bytes = sum(run.num_bytes[run.peers == HOST].sum() for run in runs)
@@ -146,8 +145,8 @@ def test_requests_that_grow_after_a_recall_are_paused_and_not_preempted():
         for request in set(requests) - borrower.paused:
             request.wanted += 1
     assert len(requests[0].blocks) > 8
-    assert borrower.running[: len(requests)] == requests
-    assert borrower.own_preemptions == borrower.member.meter.full_preemptions == 0
+    assert [*borrower.running, *borrower.waiting] == requests
+    assert borrower.num_preemptions == 0
 
 
 @pytest.mark.parametrize("grew_on_loan", [True, False])
@@ -156,20 +155,19 @@ def test_with_no_loan_a_full_cache_preempts_as_stock_unless_a_loan_filled_it(gre
     requests = saturated(world, borrower)
     lender.submit(OWN_BLOCKS)
     world.run(3)
-    borrower.waiting.clear()
     for request in requests[: -7 if grew_on_loan else None]:
         borrower.drop(request)
     world.run(12)
     requests = requests[-7:] if grew_on_loan else borrower.submit(*[4] * 7)
     world.run(3)
     assert borrower.running == requests
-    assert not borrower.pool.level
+    assert not borrower.pool.window.level
     assert not borrower.paused
     for request in requests:
         request.wanted += 1
     world.run(3)
     assert bool(borrower.paused) == grew_on_loan
-    assert bool(borrower.own_preemptions) != grew_on_loan
+    assert bool(borrower.member.meter.full_preemptions) != grew_on_loan
 
 
 def test_with_the_host_full_a_recall_preempts_as_it_does_with_none():
@@ -179,7 +177,7 @@ def test_with_the_host_full_a_recall_preempts_as_it_does_with_none():
     (own,) = lender.submit(OWN_BLOCKS)
     world.run(3)
     assert own in lender.running
-    assert borrower.member.meter.recall_preemptions > 0
+    assert borrower.member.recalls.num_preemptions > 0
     assert borrower.member.saving.problem == "no room"
 
 
@@ -198,16 +196,16 @@ def test_long_steps_do_not_raise_what_is_streamed_from_the_host():
     world = World(SPEC)
     world.host_link = link_for(4)
     engine = world.join(pauses=True)
-    times = engine.member.context.times
+    times = engine.member.borrower.times
     times.lone_token_s = STEP_S
     engine.submit(*[4] * 20)
     world.run(10)
     source = engine.member.borrower.sources[HOST]
-    before = source.hideable_bytes
+    before = source.bound.hideable_bytes
     for _ in range(16):
         times.record(3 * STEP_S)
-    engine.member.borrower.budget.update()
-    assert source.hideable_bytes == before > 0
+    engine.member.borrower.update_budget()
+    assert source.bound.hideable_bytes == before > 0
 
 
 def test_an_engine_leaves_the_host_for_a_peer():
@@ -227,17 +225,16 @@ def test_an_engine_that_falls_idle_as_its_host_memory_arrives_still_lends():
     world = World(SPEC)
     world.host_link = link_for(4)
     idle = world.join(pauses=True)
-    idle.submit(4)
-    world.run(3)
     idle.submit(*[4] * 20)
-    idle.schedule(world.now)
+    world.run()  # the link is measured
+    idle.schedule()
     idle.clear()
     world.settle()
-    assert idle.num_borrowed > 0
+    assert idle.pool.host.num_chunks > 0
     borrower = world.join()
     borrower.submit(*[4] * 12)
     world.run(10)
-    assert (len(borrower.running), idle.pool.moves.dirty_chunks) == (12, [])
+    assert len(borrower.running) == 12
 
 
 def guaranteed(world, engine, num_blocks):
@@ -258,7 +255,7 @@ def test_a_request_longer_than_the_cache_runs_on_whatever_its_lender_does(lender
         elif request.wanted + num_states == 50 and lender_does == "die":
             world.kill(lender)
     assert (len(request.marks), engine.paused) == (request.wanted, set())
-    assert engine.own_preemptions == engine.member.meter.recall_preemptions == 0
+    assert engine.num_preemptions == 0
     assert (HOST in engine.member.borrower.sources) == (lender_does != "nothing")
 
 

@@ -1,13 +1,19 @@
-"""Random interleavings of steps, messages, orders, deaths and cut links, from fixed seeds."""
+"""Random interleavings of steps, messages, orders, deaths and cut links, from fixed seeds.
+
+Every step checks the pool's integrity, and every byte that it reads. EMA_TEST_PLAYS says how many
+seeds there are. A test's name holds its seed.
+"""
 
 import dataclasses
+import os
 import random
+from collections import Counter
 
 import pytest
 
-from ema_node.blocks import storing
-from ema_node.slices.links import Link
-from ema_node.slices.spec import (
+from ema_node.cache import integrity
+from ema_node.spec.links import Link
+from ema_node.spec.memory_slice import (
     Contribution,
     Layout,
     OnTimeout,
@@ -16,6 +22,8 @@ from ema_node.slices.spec import (
     Role,
     SliceSpec,
 )
+from ema_node.spec.places import HOST
+from tests.slices.engine import MOST_NEW_BLOCKS
 from tests.slices.world import World
 
 SHAPES = [
@@ -24,6 +32,9 @@ SHAPES = [
     {"layers": 13, "page_bytes": 1, "own_blocks": 50, "granularity": 4},
     {"layers": 4, "page_bytes": 3, "own_blocks": 22, "granularity": 2},
     {"layers": 6, "page_bytes": 1, "own_blocks": 20, "granularity": 16},  # too small to cut
+    # As on a GPU: the mapping unit is several blocks, and neither they nor the layers start on one.
+    {"layers": 32, "page_bytes": 3, "own_blocks": 75, "granularity": 16},
+    {"layers": 18, "page_bytes": 5, "own_blocks": 67, "granularity": 32},
 ]
 SPEC_VALUES = {
     "contribution": [Contribution(), Contribution(), Contribution(200), Contribution(fraction=1)],
@@ -43,7 +54,9 @@ MOST_ENGINES = 4
 MOST_IN_FLIGHT = 2  # as under async scheduling
 ODDS = {"deliver": 200, "order": 250, "execute": 400, "schedule": 200, "tick": 50, "submit": 90}
 ODDS |= {"grow": 50, "finish": 50, "change load": 12, "join": 3, "kill": 0.5, "cut": 0.5}
-ODDS |= {"change spec": 0.5}
+ODDS |= {"change spec": 0.5, "end job": 60, "abort": 10, "permit": 1}
+QUICK_SEEDS = range(32)
+LONG_SEEDS = range(len(QUICK_SEEDS), int(os.environ.get("EMA_TEST_PLAYS", 80)))
 
 
 def random_spec(rng):
@@ -52,9 +65,14 @@ def random_spec(rng):
 
 def join(world, rng):
     role = rng.choice([Role.BOTH] * 4 + [Role.LEND, Role.BORROW])
-    engine = {"renumber": rng.random() < 0.6, "num_states": rng.choice([0, 0, 0, 1, 3])}
-    engine["pauses"] = rng.random() < 0.6
+    engine = {"readdresses": rng.random() < 0.6, "num_states": rng.choice([0, 0, 0, 1, 3])}
+    engine |= {"pauses": rng.random() < 0.6, "lists_reads": rng.random() < 0.5}
+    engine["has_connector"] = rng.random() < 0.25
     world.join(role, LINK, rng.random() < 0.5, **engine, **rng.choice(SHAPES))
+
+
+def some_cached(engine, rng, count):
+    return rng.sample(sorted(engine.cached), min(len(engine.cached), count))
 
 
 def act(world, rng, busy):
@@ -68,19 +86,28 @@ def act(world, rng, busy):
         case "execute" if rank.steps:
             rank.execute()
         case "schedule" if engine.num_in_flight < MOST_IN_FLIGHT:
-            engine.schedule(world.now)
+            count = engine.has_connector * rng.choice([0, 0, 1, 4])
+            engine.schedule(to_store=some_cached(engine, rng, count))
         case "tick":
             world.tick(rng.choice([0.01, 0.1, 0.1, 1.0]))
         case "submit" if engine in busy and len(engine.waiting) < 8:
             for request in engine.submit(*(rng.randint(1, 9) for _ in range(rng.randint(1, 4)))):
-                cached = [engine.cached[block] for block in sorted(engine.cached)[-12:]]
-                request.prefix = rng.sample(cached, min(len(cached), rng.choice([0, 0, 2, 5])))
-                engine.adapter.expect(world.now, request.wanted)
+                hits = some_cached(engine, rng, rng.choice([0, 0, 2, 5]))
+                request.prefix = [engine.cached[block] for block in hits]
+                request.copies_last_hit = rng.random() < 0.3
+                request.is_loaded = engine.has_connector and rng.random() < 0.2
+                engine.member.expect(request.wanted)
         case "grow" if engine.running:
             request = rng.choice(engine.running)
-            request.wanted = min(request.wanted + 1, 16)
+            request.wanted = min(request.wanted + 1, MOST_NEW_BLOCKS)
         case "finish" if engine.running:
             engine.drop(rng.choice(engine.running))
+        case "abort" if engine.paused:
+            engine.drop(rng.choice([each for each in engine.waiting if each in engine.paused]))
+        case "end job" if engine.jobs:
+            engine.end_job(rng.choice(engine.jobs))
+        case "permit":
+            engine.member.permit(rng.choice([*Role, Role.BOTH, None]))
         case "change load":
             busy ^= {engine}
             if rng.random() < 0.5:
@@ -92,9 +119,7 @@ def act(world, rng, busy):
         case "cut" if world.links:
             world.cut(*rng.choice(list(world.links)))
         case "change spec":
-            world.spec = random_spec(rng)
-            for each in world.engines.values():
-                each.member.set_spec(world.spec)
+            world.set_spec(random_spec(rng))
 
 
 def check_one_owner(world):
@@ -102,34 +127,38 @@ def check_one_owner(world):
         lent = [slab for slabs in lender.lent.values() for slab in slabs]
         assert len(lent) == len(set(lent))
         blocks = {block for slab in lent for block in lender.geometry.blocks_of(slab)}
-        assert blocks.isdisjoint(lender.references)
-        assert max(blocks, default=0) < lender.pool.window.start
+        assert blocks.isdisjoint(lender.pool.addresses(lender.references))
+        assert max(blocks, default=0) < lender.pool.window.addresses.start
         for borrower in world.engines.values():
             if source := borrower.member.borrower.sources.get(lender.number):
-                assert source.loans.keys() | source.draining <= lender.lent[borrower.number]
+                assert source.slabs | source.draining <= lender.lent[borrower.number]
 
 
 def check_no_leak(engine):
-    pool, geometry = engine.pool, engine.geometry
-    out_blocks = engine.member.lender.num_out * geometry.slab_blocks
-    assert pool.own.num_free + pool.own.num_used + out_blocks == geometry.own_blocks
-    assert len(engine.references) == pool.num_used + len(pool.host.in_use)
+    pool, sources = engine.pool, engine.member.borrower.sources.values()
+    assert pool.own.num_lent == engine.member.lender.num_out * engine.geometry.slab_blocks
+    assert pool.num_used == len(engine.references)
+    assert pool.window.num_homes <= sum(len(s.slabs) * s.packing.blocks_per_slab for s in sources)
 
 
 def check_holds_nothing_useless(world):
     """Under steady overload, less than one slab's worth of what an engine holds is unused."""
     for engine in world.engines.values():
         sources = engine.member.borrower.sources.values()
-        last_slabs = [source.packing.blocks_per_slab for source in sources if source.loans]
+        last_slabs = [source.packing.blocks_per_slab for source in sources if source.slabs]
+        # Host memory comes a few chunks at a time, and may run out before it pays for a window.
+        if HOST in engine.member.borrower.sources and engine.member.saving.problem:
+            continue
         if engine.waiting and not engine.pool.num_free:  # a hybrid's request needs several blocks
-            assert engine.pool.loans.num_free < max(last_slabs, default=1)
+            window = engine.pool.window
+            num_unused = window.num_homes - window.num_active + window.num_guests
+            assert num_unused < max(last_slabs, default=1)
 
 
 def check_share_comes_back(world, lender):
     """However busy the others are, it can use all of its own memory within a few steps."""
-    spec = dataclasses.replace(world.spec, reclaim_policy=ReclaimPolicy.ON_DEMAND)
+    world.set_spec(dataclasses.replace(world.spec, reclaim_policy=ReclaimPolicy.ON_DEMAND))
     for engine in world.engines.values():
-        engine.member.set_spec(spec)
         engine.clear()
         engine.submit(*[1] * 90)
     lender.clear()
@@ -162,7 +191,7 @@ def test_every_field_of_the_spec_is_varied():
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(32), *(pytest.param(seed, marks=pytest.mark.long) for seed in range(32, 80))]
+    "seed", [*QUICK_SEEDS, *(pytest.param(seed, marks=pytest.mark.long) for seed in LONG_SEEDS)]
 )
 def test_each_slab_has_one_owner_none_leaks_and_lenders_get_their_share_back(seed):
     world = play(seed)
@@ -173,18 +202,20 @@ def test_each_slab_has_one_owner_none_leaks_and_lenders_get_their_share_back(see
         engine.clear()
     world.run(15)
     for engine in world.engines.values():
-        assert engine.num_borrowed == engine.member.lender.num_out == engine.pool.level == 0
+        assert engine.num_borrowed == engine.member.lender.num_out == engine.pool.window.level == 0
         assert engine.pool.num_free == engine.geometry.own_blocks
-        storing.forget_prefixes(engine.pool, [*engine.pool.own.cached, *engine.pool.host.cached])
+        engine.pool.drop_prefixes()
+        integrity.check(engine.pool)
         assert engine.pool.host.num_used == 0
 
 
-def test_the_random_runs_reach_moves_preemptions_reclaims_and_hits_in_borrowed_blocks():
+def test_the_random_runs_reach_all_that_can_happen_to_a_block():
     engines = [engine for seed in range(10) for engine in play(seed).engines.values()]
-    assert sum(engine.pool.moves.num_moved_blocks for engine in engines) > 0
-    assert sum(engine.member.meter.recall_preemptions for engine in engines) > 0
-    assert sum(engine.member.lender.num_reclaims for engine in engines) > 0
-    assert sum(engine.num_streamed_hits for engine in engines) > 0
-    assert sum(engine.num_streamed_hits for engine in engines if engine.num_states) > 0
-    assert sum(engine.num_host_hits for engine in engines) > 0
-    assert sum(engine.member.meter.pauses for engine in engines) > 0
+    assert set(sum((engine.seen for engine in engines), Counter())) == {
+        *("hits", "streamed hits", "host hits", "state hits", "planned copies"),
+        *("stores", "loads", "readdressings", "blocks resumed from the host"),
+    }
+    assert any(engine.member.recalls.num_preemptions for engine in engines)
+    assert any(engine.member.lender.num_reclaims for engine in engines)
+    assert any(engine.seen["streamed hits"] for engine in engines if engine.num_states)
+    assert any(engine.pool.pending.num_moved for engine in engines if not engine.readdresses)

@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ema_node.slices.demand import admission_blocks
-from ema_node.slices.links import Link
-from ema_node.slices.sizing import MIN_UNITS_TO_CUT, contribution_bytes, plan_geometry
-from ema_node.slices.spec import Contribution, Role, SliceSpec
+from ema_node.member.demand import admission_blocks
+from ema_node.spec.links import Link
+from ema_node.spec.memory_slice import Contribution, Role, SliceSpec
+from ema_node.spec.sizing import MIN_UNITS_TO_CUT, contribution_bytes, plan_geometry
 
 A100, UNIT = Link(260e9, 12e-6), 2 << 20
 LLAMA_13B = {"num_layers": 40, "page_bytes": 16 * 20480, "own_blocks": 1000, "granularity": UNIT}
@@ -16,7 +16,7 @@ LLAMA_13B = {"num_layers": 40, "page_bytes": 16 * 20480, "own_blocks": 1000, "gr
 def test_auto_sizes_double_the_cache_with_efficient_copies_and_a_small_window():
     geometry = plan_geometry(SliceSpec(), Role.BOTH, A100, **LLAMA_13B)
     copy_bytes = geometry.window_slots // 2 * geometry.slab_blocks * geometry.page_bytes
-    assert geometry.num_numbers == pytest.approx(2000, rel=0.03)
+    assert geometry.num_addresses == pytest.approx(2000, rel=0.03)
     assert A100.bandwidth(copy_bytes) >= 0.8 * A100.bytes_per_s
     assert geometry.window_blocks(len(geometry.window_cuts)) <= 1000 / 8
     assert geometry.window_blocks(1) <= 1000 / 40

@@ -5,8 +5,8 @@ import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ema_node.slices.quantity import parse_bytes, parse_seconds
-from ema_node.slices.spec import Contribution, Layout, SliceSpec, SpecError, parse_spec
+from ema_node.spec.memory_slice import Contribution, Layout, SliceSpec, SpecError, parse_spec
+from ema_node.spec.quantity import parse_bytes, parse_seconds
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "memoryslice.yaml"
 

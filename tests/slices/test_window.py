@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from ema_node.slices.spec import ReclaimPolicy
+from ema_node.spec.memory_slice import ReclaimPolicy
 from tests.slices.scenes import SPEC, link_for, overloaded
 from tests.slices.world import World
 
@@ -23,15 +23,15 @@ def test_the_window_grows_and_shrinks_with_the_loan_and_preempts_nothing():
     for _ in range(4):
         borrower.submit(*[20] * 5)
         world.run(3)
-        sizes.append((borrower.pool.streamed.num_used, borrower.pool.window_blocks))
+        sizes.append((borrower.pool.window.num_active, borrower.pool.window_blocks))
     for _ in range(5):
         for request in borrower.running[:5]:
             borrower.drop(request)
         world.run(8)
-        sizes.append((borrower.pool.streamed.num_used, borrower.pool.window_blocks))
+        sizes.append((borrower.pool.window.num_active, borrower.pool.window_blocks))
     assert [cost for _, cost in sizes] == [8, 16, 24, 32, 24, 16, 8, 0, 0]
     assert all(cost <= 2 * max(streamed, 32) / 16 + 4 for streamed, cost in sizes)
-    assert borrower.own_preemptions == borrower.member.meter.recall_preemptions == 0
+    assert borrower.num_preemptions == 0
 
 
 def test_blocks_that_move_to_own_memory_are_streamed_no_longer():
@@ -39,15 +39,15 @@ def test_blocks_that_move_to_own_memory_are_streamed_no_longer():
     borrower.drop(borrower.running[0])
     lender.submit(34)
     world.run(2)
-    assert not borrower.schedule(world.now).streams
-    assert (borrower.pool.num_free, borrower.member.meter.recall_preemptions) == (18, 0)
+    assert not borrower.schedule().streams
+    assert (borrower.pool.num_free, borrower.member.recalls.num_preemptions) == (18, 0)
 
 
 def test_an_engine_whose_demand_falls_brings_its_blocks_home_unasked():
     world, borrower, lender = overloaded(sizes=(34, 16))
     borrower.drop(borrower.running[0])
     world.run(8)
-    assert not borrower.schedule(world.now).streams
+    assert not borrower.schedule().streams
     assert lender.num_lent == 0
 
 
@@ -55,18 +55,18 @@ def test_after_a_full_recall_a_saturated_engine_has_all_of_its_own_blocks():
     world, borrower, lender = overloaded(sizes=(1,) * 60)
     lender.submit(34)
     world.run(2)
-    assert (len(borrower.running), borrower.pool.level) == (34, 0)
+    assert (len(borrower.running), borrower.pool.window.level) == (34, 0)
 
 
-def test_an_engine_that_cannot_renumber_keeps_its_numbers_and_its_window_until_they_are_freed():
-    world, borrower, lender = overloaded(sizes=(34, 16), renumber=False)
+def test_an_engine_that_cannot_readdress_keeps_its_addresses_and_its_window_until_they_are_freed():
+    world, borrower, lender = overloaded(sizes=(34, 16), readdresses=False)
     borrower.drop(borrower.running[0])
     (request,) = borrower.running
-    table = list(request.blocks)
+    table = list(request.table)
     lender.submit(34)
     world.run(8)
-    assert (request.blocks, borrower.num_borrowed) == (table, 0)
-    assert borrower.pool.level > 0
+    assert (request.table, borrower.num_borrowed) == (table, 0)
+    assert borrower.pool.window.level > 0
     borrower.clear()
     lender.clear()
     world.run(8)

@@ -9,7 +9,7 @@ from ema_cli.errors import BadInput, Failure
 from ema_cli.top import read_members
 from ema_deviceplugin.overview import Overview, overview
 from ema_node.ipc.protocol import SELF_CHECK_FAILED, SELF_CHECK_PASSED
-from ema_node.slices.quantity import format_bytes
+from ema_node.spec.quantity import format_bytes
 
 
 def running(arguments: argparse.Namespace) -> list[Overview]:

@@ -7,7 +7,7 @@ import torch
 
 from ema_cli.errors import Failure
 from ema_node import ElasticKVCache
-from ema_node.slices.quantity import format_bytes
+from ema_node.spec.quantity import format_bytes
 
 _LAYERS, _BLOCKS, _BORROWED_BLOCKS, _BLOCK_VALUES = 8, 64, 24, 1 << 15
 _STEP_S = 0.05  # as long as a large model's step, so that B·L allows the loan

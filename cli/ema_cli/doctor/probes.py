@@ -7,7 +7,7 @@ from importlib import import_module
 
 from ema_cli.doctor.helper import ANSWER_PREFIX
 from ema_cli.errors import Failure
-from ema_node.slices.quantity import format_bytes
+from ema_node.spec.quantity import format_bytes
 from ema_node.text import printable
 from ema_node.vllm import releases, seams
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from ema_cli.arguments import checked, whole_number
 from ema_cli.errors import BadInput
 from ema_cli.progress import say
-from ema_node.slices.quantity import parse_seconds
+from ema_node.spec.quantity import parse_seconds
 from ema_node.text import escaped
 from ema_sim.loads import DATASETS, Load, LoadError, idle_load, poisson_load, trace_load
 from ema_sim.node import MAX_GPUS

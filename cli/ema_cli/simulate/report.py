@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ema_cli.node_arguments import describe_node, node_as_json
-from ema_node.slices.quantity import format_bytes
+from ema_node.spec.quantity import format_bytes
 from ema_node.text import escaped
 from ema_sim.loads import Load
 from ema_sim.node import Node

@@ -72,7 +72,7 @@ class Endpoints:
                 self._broker.open_endpoint(endpoint, mode=0o666)
                 self._endpoints[inode] = endpoint
             except OSError as error:
-                logger.warning("Cannot listen for %s: %s", endpoint.name, error.strerror)
+                logger.warning("Cannot listen for %s: %s", endpoint.pod, error.strerror)
 
 
 def _endpoint(folder: Path, owner: Owner, slices: dict[tuple[str, str], str]) -> Endpoint:
@@ -81,4 +81,4 @@ def _endpoint(folder: Path, owner: Owner, slices: dict[tuple[str, str], str]) ->
     alone = f"for pod {owner.pod} of {owner.namespace}"
     name = alone if owner.problem else slices.get((owner.namespace, owner.pod), alone)
     first = next(iter(owner.gpus), None)
-    return Endpoint(folder / SOCKET_FILE, name, owner.pod, first, owner.gpus[1:])
+    return Endpoint(folder / SOCKET_FILE, name, owner.pod, first, owner.gpus[1:], owner.namespace)

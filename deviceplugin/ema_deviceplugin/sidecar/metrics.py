@@ -30,7 +30,7 @@ _COUNTERS = (
 )
 
 Labels = tuple[str, str, str]
-# Each pod's engines. A pod normally has one.
+# Each pod's engines. A data-parallel server has one for each rank.
 Engines = dict[Labels, list[Join]]
 
 

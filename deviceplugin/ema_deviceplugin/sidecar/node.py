@@ -15,8 +15,8 @@ from ema_deviceplugin.overview import Overview, overview
 from ema_deviceplugin.sidecar.endpoints import Endpoints, slice_id
 from ema_deviceplugin.sidecar.metrics import Engines, Labels
 from ema_deviceplugin.sidecar.report import binding_status, without_figures
-from ema_node.ipc.added_fields import join_spec
-from ema_node.slices.spec import SpecError
+from ema_node.ipc.legacy import join_spec
+from ema_node.spec.memory_slice import SpecError
 
 logger = logging.getLogger(__name__)
 
@@ -54,7 +54,7 @@ class Node:
         found: Engines = {}
         for binding in self.bindings.items():
             for _, join in self.broker.members(slice_id(binding)):
-                found.setdefault(_labels(binding, join.name), []).append(join)
+                found.setdefault(_labels(binding, join.key.pod), []).append(join)
         return found
 
     def reasons(self) -> dict[Labels, str]:
@@ -68,7 +68,7 @@ class Node:
 
     def overviews(self) -> list[Overview]:
         return [
-            overview(join, prefix=f"{binding['metadata']['namespace']}/")
+            overview(join, prefix=f"{join.key.namespace}/")
             for binding in self.bindings.items()
             for _, join in self.broker.members(slice_id(binding))
         ]
@@ -133,8 +133,7 @@ class Node:
 def _settings(spec: Json) -> Json | None:
     if "drainingSince" in spec:
         return None
-    settings: Json = join_spec(spec["settings"], spec.get("addedSettings"))
-    return settings
+    return join_spec(spec["settings"], spec.get("addedSettings"))
 
 
 def _labels(binding: Json, pod: str) -> Labels:

@@ -6,8 +6,9 @@ from ema_api.names import Json, Reason
 from ema_api.status import clip, condition, conditions, loan_totals
 from ema_deviceplugin.broker import NO_SLICE
 from ema_deviceplugin.pairing import Router, pair_gpus
+from ema_node.ipc.keys import key_in
 from ema_node.ipc.protocol import SELF_CHECK_FAILED, Join
-from ema_node.slices.spec import Role
+from ema_node.spec.memory_slice import Role
 
 _FIGURES = ("lentBytes", "borrowedBytes", "lent", "borrowed")
 # Engines report their own figures. With this bound, no sum of them overflows an int64.
@@ -27,18 +28,21 @@ def binding_status(
     members = []
     for wanted in binding["spec"]["members"]:
         name = wanted["name"]
-        engines = [join for join in joins if join.name == name]
+        engines = [join for join in joins if join.key.pod == name]
+        engines.sort(key=lambda join: (join.key.rank or 0, join.name))
         member = {
             "name": name,
             "uid": wanted["uid"],
-            "peers": sum(name in pair for pair in pairs),
+            "peers": sum(name in pods for pods in pairs.values()),
             "lentBytes": min(sum(join.status.lent_bytes for join in engines), _MAX_BYTES),
             "borrowedBytes": min(sum(join.status.borrowed_bytes for join in engines), _MAX_BYTES),
-            "overdue": Role(wanted["role"]).borrows and _is_overdue(name, engines, joins),
+            # A role that this release does not know counts as the default, which borrows.
+            "overdue": wanted["role"] != Role.LEND and _is_overdue(name, engines, joins),
         }
         if engines:
-            member["ranks"] = len(engines[0].devices)
-            if gpus := [device for device in engines[0].devices if device]:
+            devices = [device for engine in engines for device in engine.devices]
+            member["ranks"] = len(devices)
+            if gpus := list(dict.fromkeys(filter(None, devices))):
                 member |= {"gpu": gpus[0], "gpus": gpus}
         if not member["peers"]:
             reason, message = _cause(engines, joins, route, is_draining)
@@ -71,14 +75,16 @@ def without_figures(status: Json) -> Json:
     return rest
 
 
-def _working_pairs(joins: Sequence[Join]) -> set[frozenset[str]]:
-    """Pairs of pods in which one has lent to the other, or could borrow from it."""
+def _working_pairs(joins: Sequence[Join]) -> dict[frozenset[str], set[str]]:
+    """The pods of each two engines of which one has lent to the other, or could borrow from it.
+
+    A pair is known by its engines' ids, since both may be in one pod.
+    """
     lenders = {join.id for join in joins if join.role.lends}
     return {
-        frozenset((join.name, peer.name))
+        frozenset((join.id, peer.id)): {join.key.pod, key_in(peer.name, join.key.namespace).pod}
         for join in joins
         for peer in join.status.peers
-        if peer.name != join.name
         if peer.lent_bytes or (_can_borrow(join) and peer.id in lenders and not peer.problem)
     }
 
@@ -87,12 +93,22 @@ def _can_borrow(join: Join) -> bool:
     return join.role.borrows and not join.status.not_borrowing
 
 
-def _is_overdue(name: str, engines: Sequence[Join], joins: Sequence[Join]) -> bool:
-    """A frozen borrower cannot rejoin a restarted broker, so it may be known by name alone."""
-    return any(
-        peer.overdue and peer.name == name and (not engines or peer.id in {e.id for e in engines})
+def _is_overdue(pod: str, engines: Sequence[Join], joins: Sequence[Join]) -> bool:
+    """A frozen borrower cannot rejoin a restarted broker, so it may be known by name alone.
+
+    If another engine has its key now, the late one was a predecessor, and is not held against
+    the pod.
+    """
+    ids = {engine.id for engine in engines}
+    keys = {engine.key for engine in engines}
+    late = {
+        peer.id: key_in(peer.name, join.key.namespace)
         for join in joins
         for peer in join.status.peers
+        if peer.overdue
+    }
+    return any(
+        member_id in ids or (key.pod == pod and key not in keys) for member_id, key in late.items()
     )
 
 
@@ -103,7 +119,8 @@ def _cause(
         return Reason.DRAINING, "the slice is gone"
     if not engines:
         return Reason.NOT_ATTACHED, "no engine in the pod has reached the broker"
-    engine = engines[0]
+    # Of a pod's several engines, one that cannot share at all says the most.
+    engine = min(engines, key=lambda engine: not engine.status.reason)
     if engine.status.reason and not engine.status.reason.startswith(NO_SLICE):
         return Reason.UNSUPPORTED, engine.status.reason
     if why := engine.status.not_borrowing:
@@ -115,7 +132,7 @@ def _cause(
     routes = {
         other.name: pair_gpus(route, engine.devices, other.devices)
         for other in joins
-        if other.name != engine.name
+        if other.id != engine.id
         if not other.status.reason and other.role.can_share_with(engine.role)
         if _can_borrow(other) or _can_borrow(engine)
     }

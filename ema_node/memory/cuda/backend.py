@@ -6,15 +6,13 @@ the memory that one takes, is ever made on a peer.
 """
 
 import os
+import sys
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import torch
-
-from ema_node.blocks.places import Ints
 from ema_node.ipc import descriptors
 from ema_node.memory.backend import BackendError, ComputeStream, Copies, CopyStream, Event
 from ema_node.memory.cuda.driver import load_driver
@@ -25,8 +23,13 @@ from ema_node.memory.cuda.streams import (
     CudaStream,
     StridedCopies,
 )
-from ema_node.slices.links import MOST_NVLINKS, Link, nvlink_bytes_per_s
+from ema_node.spec.links import MOST_NVLINKS, Link, nvlink_bytes_per_s
+from ema_node.spec.places import Ints
 
+if TYPE_CHECKING:
+    import torch
+
+_DEFAULT_STREAM = 0
 _COPY_LATENCY_S = 10e-6  # about what starting a copy between two GPUs costs
 
 
@@ -129,7 +132,9 @@ class CudaBackend:
     def unpin(self, address: int, num_bytes: int) -> None:
         self._call("cuMemFreeHost", address)
 
-    def tensor(self, address: int, num_bytes: int, owner: object) -> torch.Tensor:
+    def tensor(self, address: int, num_bytes: int, owner: object) -> "torch.Tensor":
+        import torch
+
         interface = {
             "shape": (num_bytes,),
             "typestr": "|i1",
@@ -143,6 +148,10 @@ class CudaBackend:
         return tensor
 
     def compute_stream(self) -> ComputeStream:
+        if sys.modules.get("torch") is None:  # so nothing has chosen another stream
+            return CudaStream(self._driver, _DEFAULT_STREAM)
+        import torch
+
         return CudaStream(self._driver, torch.cuda.current_stream(self._ordinal).cuda_stream)
 
     def copy_stream(self, to_peers: bool) -> CopyStream:

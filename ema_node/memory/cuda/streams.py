@@ -5,9 +5,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from ema_node.blocks.places import Ints
 from ema_node.memory.backend import BackendError, Event
 from ema_node.memory.cuda.driver import BatchCopy, Driver
+from ema_node.spec.places import Ints
 
 # A batch of 51,828 copies is reported to have crashed driver 580 (vllm-project/vllm, issue 49276).
 MAX_BATCH = 4096

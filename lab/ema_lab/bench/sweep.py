@@ -14,7 +14,7 @@ from ema_lab.lab import Engine, Lab
 from ema_lab.load import Request, Run, count_preemptions, run_load
 from ema_lab.scenario import Scenario
 from ema_node.ipc.protocol import Status
-from ema_node.slices.member import TICK_S
+from ema_node.spec.messages import TICK_S
 
 LOADS = (0.5, 1, 2, 3, 4)  # in multiples of what stock holds
 OVERLOADS = tuple(load for load in LOADS if load > 1)

@@ -11,7 +11,7 @@ from typing import Generic, TypeVar
 
 from ema_cli.process import Child
 from ema_lab.clock import Clock
-from ema_node.slices.member import TICK_S
+from ema_node.spec.messages import TICK_S
 
 # An engine that is resumed finds its tick overdue. With a second one in the same turn, it would
 # tick twice as often as it does when left to run.

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from ema_lab.confirm.machine import PROBE, Machine
 from ema_lab.confirm.steps import PYTHON, Failed, NotRun, Step, Steps
-from ema_node.slices.quantity import format_bytes
+from ema_node.spec.quantity import format_bytes
 
 _EMA = (*PYTHON, "ema_cli")
 _ONE_GPU = (*PYTHON, "ema_lab.confirm.one_gpu")

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ema_cli.process import Child
-from ema_node.peers.settings import SOCKET_VARIABLE
+from ema_node.runtime.settings import SOCKET_VARIABLE
 
 PYTHON = (sys.executable, "-m")
 _MAX_LOG_BYTES = 1 << 20

@@ -45,8 +45,8 @@ class Engine:
             name="borrower",
             role="borrow",
         )
-        self.agent = self.cache._agent
-        geometry = self.agent.member.pool.geometry
+        self.runtime = self.cache._runtime
+        geometry = self.runtime.geometry
         expect(is_unaligned(geometry) or not socket, f"this shape would hide faults: {geometry}")
         self._step_s = _LEAST_STEP_S + ALL_BLOCKS * LAYERS * page / _SLOW_BYTES_PER_S
         shape = len(sides), SEQUENCES, LAYERS, LENGTH, 3, HEADS, WIDTH
@@ -84,10 +84,10 @@ class Engine:
         """A lender whose memory is not mapped yet, or whose offer is to come, is not asked."""
 
         def all_have_offered() -> bool:
-            status = self.agent.status()
+            status = self.runtime.status()
             for problem in (status.not_borrowing, *(peer.problem for peer in status.peers)):
                 expect(not problem, f"the engine cannot borrow: {problem}")
-            offers = [peer.offer.spare_slabs for peer in list(self.agent.member.peers.values())]
+            offers = [peer.offer.spare_slabs for peer in list(self.runtime.agent.peers.values())]
             return sum(peer.bytes_per_s > 0 for peer in status.peers) == num_lenders and all(offers)
 
         wait_for("the lenders' offers", all_have_offered)

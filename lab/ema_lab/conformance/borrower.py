@@ -32,11 +32,11 @@ def main(kit_name: str, socket: str, busy_s: float) -> None:
     # The first launch of a kernel may wait for the device, so the step runs once beforehand.
     forward(engine.cache, {sequence: range(LENGTH)}, write)
     kit.finish(0)
-    written_bytes = engine.agent.status().written_bytes
+    written_bytes = engine.runtime.status().written_bytes
     kit.keep_busy(0, busy_s)
     busy_until = time.monotonic() + busy_s
     forward(engine.cache, {sequence: range(LENGTH)}, write)
-    expect(engine.agent.status().written_bytes > written_bytes, "the step wrote nothing back")
+    expect(engine.runtime.status().written_bytes > written_bytes, "the step wrote nothing back")
     print(busy_until, flush=True)
     sys.stdin.read()
 

@@ -1,17 +1,16 @@
 """Caches on a kit's sides, and the shapes of those that the checks of whole members use."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 from unittest.mock import patch
 
 import torch
 
 from ema_lab.conformance.kit import Kit
-from ema_lab.conformance.ranked import RankedCache
+from ema_lab.conformance.ranked import RankedCache, Work
 from ema_node import ElasticKVCache
 
 Cache = ElasticKVCache | RankedCache
-Work = Callable[[int, Iterator[torch.Tensor]], None]  # takes a rank and its layers
 
 
 def page_bytes(unit: int) -> int:
@@ -34,8 +33,8 @@ def lenders_shape(kit: Kit, side: int, num_blocks: int) -> dict[str, Any]:
 def open_cache(kit: Kit, sides: Sequence[int], **options: Any) -> Cache:
     """With one side, it is the public API's."""
     if len(sides) > 1:
-        return RankedCache([kit.open(side) for side in sides], **options)
-    with patch("ema_node.cache.open_backend", return_value=kit.open(sides[0])):
+        return RankedCache.on([kit.open(side) for side in sides], **options)
+    with patch("ema_node.library.cache.open_backend", return_value=kit.open(sides[0])):
         return ElasticKVCache(**options, device=kit.device(sides[0]))
 
 

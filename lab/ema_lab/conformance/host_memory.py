@@ -8,9 +8,9 @@ import torch
 from ema_lab.conformance.kit import Kit
 from ema_lab.conformance.sides import LAYERS, A, B, Reader, Side, expect_marks, on_host, pair, sides
 from ema_lab.conformance.suite import Suite, expect, expect_equal
-from ema_node.blocks.plan import Move, Plan, ended
 from ema_node.memory.backend import BackendError
-from ema_node.slices.orders import Order, Pinned
+from ema_node.spec.orders import Order, Pinned
+from ema_node.spec.plan import Move, Plan, ended
 
 CHECKS = Suite()
 

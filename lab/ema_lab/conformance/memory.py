@@ -16,8 +16,8 @@ from ema_lab.conformance.sides import (
     sides,
 )
 from ema_lab.conformance.suite import Suite, expect, expect_equal, expect_error
-from ema_node.blocks.plan import Move, Plan, began, ended
-from ema_node.slices.orders import Order, PeerSlab
+from ema_node.spec.orders import Order, PeerSlab
+from ema_node.spec.plan import Move, Plan, began, ended
 
 CHECKS = Suite()
 

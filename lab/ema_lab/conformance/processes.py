@@ -9,7 +9,7 @@ from ema_lab.conformance.kit import Kit
 from ema_lab.conformance.lender import BLOCKS, CLEAN, TAKEN
 from ema_lab.conformance.node import Node, Process
 from ema_lab.conformance.suite import Suite, Unavailable, expect, expect_equal, wait_for
-from ema_node.slices.lender import DEATH_GRACE_S
+from ema_node.lend.lender import DEATH_GRACE_S
 
 SHARING, KILLED_BORROWER, KILLED_LENDER = Suite(), Suite(), Suite()
 _SPECS = {
@@ -27,7 +27,7 @@ def _borrowing_from_both(kit: Kit, node: Node) -> Iterator[Engine]:
     with engine.cache:
         engine.wait_for_offers(2)
         engine.step_until_borrowing()
-        peers = engine.agent.status().peers
+        peers = engine.runtime.status().peers
         expect(all(peer.borrowed_bytes for peer in peers), f"only one stream copies: {peers}")
         yield engine
 
@@ -85,7 +85,7 @@ def a_killed_lenders_slabs_move_to_another_and_are_unmapped(kit: Kit, node: Node
     node.set_spec({})
     lenders = node.lenders(kit)
     with _borrowing_from_both(kit, node) as engine:
-        moved_bytes = engine.agent.status().moved_bytes
+        moved_bytes = engine.runtime.status().moved_bytes
         lenders[1].kill()
 
         def is_unmapped() -> bool:
@@ -93,6 +93,6 @@ def a_killed_lenders_slabs_move_to_another_and_are_unmapped(kit: Kit, node: Node
             return engine.cache.usage().peers == ("lender-1",)
 
         wait_for("the dead lender to be unmapped", is_unmapped)
-        expect(engine.agent.status().moved_bytes > moved_bytes, "no block was moved")
+        expect(engine.runtime.status().moved_bytes > moved_bytes, "no block was moved")
         results = engine.finish()
     expect_all_local_results(kit, [0], results)

@@ -84,7 +84,7 @@ def results_equal_all_local_through_a_reclaim(kit: Kit, placement: str) -> None:
 def results_equal_all_local_when_borrowed_blocks_move_home(kit: Kit, placement: str) -> None:
     """The lender goes, and the sequences that ended first have left room."""
     with _borrowing(kit, placement) as (engine, lender):
-        moved_bytes = engine.agent.status().moved_bytes
+        moved_bytes = engine.runtime.status().moved_bytes
         engine.end(5)
         lender.cache.close()
 
@@ -93,4 +93,4 @@ def results_equal_all_local_when_borrowed_blocks_move_home(kit: Kit, placement: 
             return not engine.cache.usage().peers
 
         wait_for("the lender to be unmapped", is_unmapped)
-        expect(engine.agent.status().moved_bytes > moved_bytes, "no block was moved")
+        expect(engine.runtime.status().moved_bytes > moved_bytes, "no block was moved")

@@ -20,18 +20,18 @@ import torch
 
 from ema_lab.conformance.kit import Kit
 from ema_lab.conformance.suite import expect, expect_equal
-from ema_node.blocks import places
-from ema_node.blocks.geometry import Geometry
-from ema_node.blocks.places import Runs
-from ema_node.blocks.plan import Move, Plan
 from ema_node.ipc import parcels
 from ema_node.ipc.channel import Channel, close_all, socket_pair
 from ema_node.ipc.protocol import Attach, Attached, Detached, Export, Ready, Stalled
 from ema_node.memory.backend import Backend
-from ema_node.slices.links import Link
-from ema_node.slices.orders import Copy, Detach, Done, Order, Pin, Pinned
-from ema_node.slices.sizing import plan_geometry
-from ema_node.slices.spec import Role, SliceSpec
+from ema_node.spec import places
+from ema_node.spec.geometry import Geometry
+from ema_node.spec.links import Link
+from ema_node.spec.memory_slice import Role, SliceSpec
+from ema_node.spec.orders import Copy, Detach, Done, Order, Pin, Pinned
+from ema_node.spec.places import Runs
+from ema_node.spec.plan import Move, Plan
+from ema_node.spec.sizing import plan_geometry
 from ema_node.streaming.cache_memory import CacheMemory
 from ema_node.streaming.side import MemorySide
 

@@ -8,7 +8,7 @@ import numpy as np
 from ema_lab.conformance.kit import Kit
 from ema_lab.conformance.sides import LAYERS, on_host, pair
 from ema_lab.conformance.suite import Suite, expect_equal
-from ema_node.blocks.places import Runs
+from ema_node.spec.places import Runs
 
 CHECKS = Suite()
 _NUM_BLOCKS, _NUM_WRITTEN, _NUM_STEPS = 12, 4, 21

@@ -5,7 +5,7 @@ from itertools import cycle, permutations
 from ema_lab.conformance.kit import Kit
 from ema_lab.conformance.sides import Reader, on_host, pair
 from ema_lab.conformance.suite import Suite, expect_equal
-from ema_node.blocks.plan import Plan
+from ema_node.spec.plan import Plan
 
 CHECKS = Suite()
 _HOMES = ("own", "peer", "host")

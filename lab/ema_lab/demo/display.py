@@ -13,7 +13,7 @@ from rich.text import Text
 
 from ema_cli.top import read_members, render
 from ema_deviceplugin.overview import Overview, overview
-from ema_node.slices.quantity import format_bytes
+from ema_node.spec.quantity import format_bytes
 
 _REFRESH_S = 0.4
 _PLAIN_EVERY_S = 1.0

@@ -1,7 +1,7 @@
 """The demo's outcome as text."""
 
 from ema_lab.demo.story import Outcome
-from ema_node.slices.quantity import format_bytes
+from ema_node.spec.quantity import format_bytes
 
 
 def summarise(outcome: Outcome) -> str:

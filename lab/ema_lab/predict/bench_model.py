@@ -12,7 +12,7 @@ from ema_lab.bench.sweep import OVERLOADS, Point
 from ema_lab.model import Model
 from ema_lab.predict.calibration import Calibration
 from ema_lab.scenario import BLOCK_TOKENS, Scenario, max_tokens_on
-from ema_node.slices.spec import parse_spec
+from ema_node.spec.memory_slice import parse_spec
 from ema_sim.hardware import GIB, Gpu, Topology
 from ema_sim.loads import Load, burst_load, idle_load
 from ema_sim.models import MODELS

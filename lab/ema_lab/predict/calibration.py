@@ -11,7 +11,7 @@ from ema_cli.progress import say
 from ema_lab.lab import Lab
 from ema_lab.load import Request, random_prompt, run_load
 from ema_lab.scenario import BLOCK_TOKENS
-from ema_node.slices.links import Link
+from ema_node.spec.links import Link
 from ema_sim.timing import AttentionTime, StepTime
 
 _ROUNDS = 3

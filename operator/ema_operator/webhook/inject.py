@@ -5,7 +5,7 @@ from pathlib import PurePosixPath
 
 from ema_api.names import PEER_ACCESS, POD_FOLDER, SOCKET_FILE, Backend, Json
 from ema_node.own_gpu import LIBRARY_VARIABLE
-from ema_node.peers.settings import NAME_VARIABLE, ROLE_VARIABLE, SOCKET_VARIABLE
+from ema_node.runtime.settings import NAME_VARIABLE, ROLE_VARIABLE, SOCKET_VARIABLE
 from ema_operator.webhook.intent import CannotShare, Config, Intent
 
 # Both the init container and the volume that it fills.

@@ -15,7 +15,7 @@ from ema_api.names import (
     Backend,
     Json,
 )
-from ema_node.slices.spec import Role, parse_choice
+from ema_node.spec.memory_slice import Role, parse_choice
 
 _ANNOTATIONS = (SLICE_ANNOTATION, ROLE_ANNOTATION, CONTAINER_ANNOTATION)
 _DNS_LABEL = "[a-z0-9]([-a-z0-9]*[a-z0-9])?"

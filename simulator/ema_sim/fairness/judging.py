@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ema_node.slices.sizing import contribution_bytes, headroom_blocks
+from ema_node.spec.sizing import contribution_bytes, headroom_blocks
 from ema_sim.fairness.mixes import Mix
 from ema_sim.loads import Load
 from ema_sim.node import Node

@@ -62,6 +62,6 @@ def experts_read(num_experts: float, num_active: float, num_tokens: float) -> fl
     return float(num_experts * (1 - (1 - num_active / num_experts) ** num_tokens))
 
 
-def all_reduce_bytes(num_numbers: float, num_ranks: float) -> float:
+def all_reduce_bytes(num_addresses: float, num_ranks: float) -> float:
     """What each rank sends, in numbers of 16 bits: its parts of the sum, and then the result."""
-    return 2 * num_numbers * 2 * (num_ranks - 1) / num_ranks
+    return 2 * num_addresses * 2 * (num_ranks - 1) / num_ranks

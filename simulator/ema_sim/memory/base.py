@@ -4,26 +4,24 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from typing import Protocol
 
+from ema_node.borrow.recalls import Stopped
 from ema_sim.memory.prefixes import Prefixes
-from ema_sim.requests import Chunk, Request
-
-_NONE: frozenset[Request] = frozenset()
+from ema_sim.requests import Chunk, Decoders, Request
 
 
 class Owner(Protocol):
     """What a memory may ask of its engine."""
 
+    decoders: Decoders
+
     @property
     def num_running(self) -> int: ...
 
-    def running(self) -> Iterable[Request]: ...
-
-    def decoding(self, requests: Iterable[Request]) -> Iterable[tuple[Request, int, int]]:
-        """The token that each of these computes in this step, if it is one of the decoders."""
-
     def waiting_blocks(self) -> int: ...
 
-    def missing_blocks(self, request: Request) -> int: ...
+    def largest_blocks(self) -> int: ...
+
+    def stop_newest(self) -> Stopped: ...
 
     def evict(self, request: Request) -> None: ...
 
@@ -50,9 +48,9 @@ class Memory(ABC):
         return False
 
     @property
-    def paused(self) -> frozenset[Request] | set[Request]:
-        """Running requests that no step can include, since some of their KV is on the host."""
-        return _NONE
+    def is_vacating(self) -> bool:
+        """Whether it still owes a lender memory, so that no request should start or resume."""
+        return False
 
     @property
     def num_pauses(self) -> int:
@@ -62,8 +60,12 @@ class Memory(ABC):
     def num_recall_preemptions(self) -> int:
         return 0
 
-    def make_room(self, request: Request) -> bool:
-        """It lacks blocks. Pause a younger request, or else this one, and say whether that went."""
+    def pause(self, request: Request, only_if_borrowing: bool) -> bool:
+        """Free a request's blocks but keep their contents, if this memory can."""
+        return False
+
+    def resume(self, request: Request, num_more: int) -> bool:
+        """Give a paused request its blocks back, if that leaves room for this many more."""
         return False
 
     @abstractmethod

@@ -1,12 +1,15 @@
-"""EMA. Every decision is made by `ema_node.slices`; this only times the copies that it plans."""
+"""EMA. A real `Member` makes every decision, and this only times the copies that it plans."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
-from ema_node.blocks.places import HOST, PEER_SHIFT, Runs
-from ema_node.blocks.plan import Move, Plan, began, ended
-from ema_node.slices.adapter import Adapter
+import numpy as np
+
+from ema_node.cache.streams import Write
+from ema_node.member.demand import Needs
+from ema_node.spec.places import HOST, PEER_SHIFT, Ints, Runs
+from ema_node.spec.plan import Move, Plan, began, ended
 from ema_sim.clock import Clock
 from ema_sim.links import end_of, streamed_s
 from ema_sim.memory.base import Memory
@@ -21,26 +24,20 @@ _FETCHES, _WRITES, _AT_FIRST = range(3)
 
 def elastic_memories(node: Node, clock: Clock, prefixes: Sequence[Prefixes | None]) -> list[Memory]:
     drivers = Drivers(node, clock)
-    return [ElasticMemory(node, drivers, index, each) for index, each in enumerate(prefixes)]
+    return [ElasticMemory(drivers, each) for each in prefixes]
 
 
 class ElasticMemory(Memory):
-    def __init__(self, node: Node, drivers: Drivers, index: int, prefixes: Prefixes | None) -> None:
+    def __init__(self, drivers: Drivers, prefixes: Prefixes | None) -> None:
         self.prefixes = prefixes
-        self._node, self._drivers, self._index = node, drivers, index
-        self._clock, self._links = drivers.clock, drivers.links
-        self._driver = drivers.all[index]
+        self._drivers, self._driver = drivers, drivers.add()
+        self._node, self._clock, self._links = drivers.node, drivers.clock, drivers.links
         self._driver.wake_engine = lambda: self.engine.wake()
-        self.member = self._driver.member
+        self._index, self.member = self._driver.index, self._driver.member
         self._pool = self.member.pool
-        self._adapter = Adapter(self.member, self, node.block_tokens, self._renumber)
-        self._pausing = self._adapter.allow_pausing(self)
         self._step = Plan(step=0)
         self._traffic: tuple[Traffic, Traffic] = {}, {}  # of that step
         self._early: Plan | None = None  # as in the streamer
-        # To save time, the adapter is shown only the requests that have streamed blocks.
-        self._streaming: dict[Request, None] = {}
-        self._streaming_window: range | None = None  # for which those were found
 
     @property
     def num_used(self) -> int:
@@ -52,11 +49,11 @@ class ElasticMemory(Memory):
 
     @property
     def is_reclaiming(self) -> bool:
-        return self.member.is_reclaiming
+        return self.member.lender.is_reclaiming
 
     @property
-    def paused(self) -> set[Request]:
-        return self._pausing.paused
+    def is_vacating(self) -> bool:
+        return self.member.recalls.is_vacating
 
     @property
     def num_pauses(self) -> int:
@@ -64,36 +61,21 @@ class ElasticMemory(Memory):
 
     @property
     def num_recall_preemptions(self) -> int:
-        return self.member.meter.recall_preemptions
-
-    def make_room(self, request: Request) -> bool:
-        return self._pausing.make_room(request, scheduled=())
+        return self.member.recalls.num_preemptions
 
     def take(self, request: Request, count: int) -> bool:
         if count > self._pool.num_free:
             return False
-        # One allocation, since a second might find no room.
-        num_resident = request.num_resident - len(request.residents)
-        blocks = self._adapter.take(request, count, resident=num_resident > 0)
-        if num_resident:
-            request.residents, blocks = blocks[:num_resident], blocks[num_resident:]
-            self._pool.let_move(blocks)
+        if num_resident := request.num_resident - len(request.residents):
+            request.residents = self._pool.take(num_resident, pinned=True)
+        blocks = self._pool.take(count - num_resident)
         request.blocks += blocks
         if self.prefixes:
-            self._drop_lost_prefixes()
             self.prefixes.overwrite(blocks)
-        if blocks[-1] >= self._pool.window.start:
-            self._streaming[request] = None
         return True
 
     def claim(self, request: Request, unused: Iterable[int]) -> None:
-        for block in unused:
-            self._pool.claim(block)
-        if not self._pausing.bring_back(request):
-            raise RuntimeError("a hit on the host cost more than one free block")
-        self._drop_lost_prefixes()
-        if max(request.blocks, default=0) >= self._pool.window.start:
-            self._streaming[request] = None
+        self._pool.claim(unused)
 
     def free(self, request: Request) -> None:
         """Full blocks stay cached even if none is ever hit, since an engine cannot know that."""
@@ -102,86 +84,75 @@ class ElasticMemory(Memory):
         else:
             num_full = request.num_computed // self._node.block_tokens
             blank, cached = request.blocks[num_full:], request.blocks[:num_full][::-1]
-        self._pool.put(blank + request.residents)
-        self._pool.put(cached, cached=True)
-        self._drop_lost_prefixes()
-        self._adapter.forget(request)
-        self._streaming.pop(request, None)
+        self._pool.free(blank + request.residents)
+        self._pool.free(cached, cached=True)
+
+    def pause(self, request: Request, only_if_borrowing: bool) -> bool:
+        pool, ids = self._pool, _ids_of(request)
+        if only_if_borrowing and not (pool.num_held or pool.was_used_while_borrowing(ids)):
+            return False
+        if not self.member.pause(ids):
+            return False
+        self.free(request)
+        return True
+
+    def resume(self, request: Request, num_more: int) -> bool:
+        ids, unused = _ids_of(request), request.blocks
+        if not self._pool.can_claim(ids, num_more):
+            return False
+        if self.prefixes:
+            unused = self.prefixes.unused(request.blocks)
+            self.prefixes.share(request.blocks)
+        self._pool.claim(unused + request.residents)
+        self._pool.release(ids)
+        return True
 
     def expect(self, num_blocks: int) -> None:
-        self._adapter.expect(self._clock.now, num_blocks)
-        self._driver.flush()
+        self.member.expect(num_blocks)
 
     def before_step(self) -> None:
         engine = self.engine
         self._drivers.note_activity()
-        self._adapter.rebalance(self._clock.now, engine.num_running, engine.waiting_blocks())
-        self._drop_lost_prefixes()
+        largest_blocks = engine.largest_blocks() if self._pool.window.num_homes else 0
+        needs = Needs(engine.waiting_blocks(), engine.num_running, largest_blocks)
+        evicted = self.member.begin_step(needs, engine.stop_newest)
+        if self.prefixes:
+            self.prefixes.forget(evicted)
 
     def start_step(self, chunks: Sequence[Chunk], compute_s: float) -> float:
-        plan, traffic = self._plan(chunks) if compute_s else (self._adapter.plan(), ({}, {}))
-        self._step, self._traffic = plan, traffic
-        if plan.moves:
+        if not compute_s:
+            self.member.note_waiting()
+        plan = self.member.end_step(self._writes(chunks) if compute_s else None)
+        if not plan.repeats(self._step):
+            self._traffic = _by_peer(plan.fetches), _by_peer(plan.write_backs)
+        self._step = plan
+        if plan.has_moves:
             self._early = None
-        moving_s = sum(map(self._moving_s, plan.moves))
-        if moving_s:
+        if moving_s := sum(map(self._moving_s, plan.moves)):
             reach = partial(self._driver.reach, began(plan.step))
             self._clock.at(self._clock.now + moving_s, reach)
-            self._driver.flush()
         else:
             self._driver.reach(began(plan.step))
-        return moving_s + (self._stream(plan, *traffic, compute_s) if any(traffic) else compute_s)
+        moving_s += sum(map(self._moving_s, plan.later_moves))
+        if plan.streams:
+            return moving_s + self._stream(plan, *self._traffic, compute_s)
+        return moving_s + compute_s
 
     def finish_step(self, compute_s: float) -> None:
         self._links.release(self._index)
         if compute_s:
-            self._adapter.finish(self._step, compute_s)
+            self.member.finish_step(self._step, compute_s)
         self._driver.reach(ended(self._step.step))
 
-    # What the adapter asks of an engine.
-
-    def block_table(self, request: Request, start: int) -> list[int]:
-        return request.blocks[start:]
-
-    def all_blocks(self, request: Request) -> list[int]:
-        return request.residents + request.blocks if request.residents else request.blocks
-
-    def missing_blocks(self, request: Request) -> int:
-        return self.engine.missing_blocks(request)
-
-    def preemption_order(self) -> list[Request]:
-        return sorted(self.engine.running(), key=lambda request: -request.index)
-
-    def preempt(self, request: Request) -> None:
-        self.engine.evict(request)
-
-    def _renumber(self, numbers: Mapping[int, int]) -> None:
-        if self.prefixes:
-            self._drop_lost_prefixes()
-            self.prefixes.renumber(numbers)
-        unused = self._pool.host.cached
-        if in_use := {old for old, new in numbers.items() if new not in unused}:
-            self._streaming_window = None
-            for request in self.engine.running():
-                if not in_use.isdisjoint(request.blocks):
-                    request.blocks = list(map(numbers.get, request.blocks, request.blocks))
-                if request.residents:
-                    request.residents = [numbers.get(each, each) for each in request.residents]
-
-    def _drop_lost_prefixes(self) -> None:
-        if self.prefixes:
-            self.prefixes.forget(self._pool.take_forgotten())
-
-    def _plan(self, chunks: Sequence[Chunk]) -> tuple[Plan, tuple[Traffic, Traffic]]:
-        if not self._pool.streamed.num_used:
-            return self._adapter.plan(()), ({}, {})
-        if (window := self._pool.window) is not self._streaming_window:
-            self._streaming_window, running = window, self.engine.running()
-            self._streaming = {r: None for r in running if max(r.blocks, default=0) >= window.start}
-        plan = self._adapter.plan([*self.engine.decoding(self._streaming), *chunks])
-        if plan.repeats(self._step):
-            return plan, self._traffic
-        return plan, (_by_peer(plan.fetches), _by_peer(plan.write_backs))
+    def _writes(self, chunks: Sequence[Chunk]) -> Iterator[Write]:
+        """The member reads these once it has placed the blocks. To save time, they leave out the
+        decoders that write to own memory."""
+        address, window = self._pool.blocks.one.address, self._pool.window.addresses
+        decoders, first_streamed = self.engine.decoders, window.start
+        streaming = [each for each in decoders if address[each.blocks[-1]] >= first_streamed]
+        size = self._node.block_tokens
+        for request, start, end in (*decoders.next_tokens(streaming), *chunks):
+            yield request.blocks[start // size :], start, end
 
     def _stream(self, plan: Plan, fetches: Traffic, writes: Traffic, compute_s: float) -> float:
         """A run is one copy for each layer group. Each direct link has a stream of its own."""
@@ -224,6 +195,10 @@ class ElasticMemory(Memory):
                     me, end_of(source, me), end_of(target, me), 1, num_bytes
                 )
         return seconds
+
+
+def _ids_of(request: Request) -> Ints:
+    return np.array(request.blocks + request.residents, np.int64)
 
 
 def _by_peer(runs: Runs | None) -> Traffic:

@@ -9,9 +9,9 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from ema_node.slices.choice import Cap, least_used
-from ema_node.slices.links import hideable_bytes
-from ema_node.slices.spec import Layout
+from ema_node.borrow.source import Cap
+from ema_node.spec.links import hideable_bytes
+from ema_node.spec.memory_slice import Layout
 from ema_sim.clock import Clock
 from ema_sim.links import Links
 from ema_sim.memory.base import Memory
@@ -170,7 +170,7 @@ class HalfRemoteMemory(Memory):
         if self._num_free_in_slabs:
             return next(iter(next(side.roomy for side in self._sides if side.roomy)))
         sides = [side for side in self._sides if side.num_obtainable(self._clock.now)]
-        side = least_used({side: 1 - len(side.unheld) / (2 * side.share) for side in sides})
+        side = max(sides, key=lambda side: len(side.unheld) / side.share)
         if not side.unheld:
             peer, opposite = self._peers[side.peer]
             peer._give_up_a_slab(opposite)

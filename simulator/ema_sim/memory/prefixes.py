@@ -1,6 +1,6 @@
 """vLLM's prefix cache: which block holds which tokens, and how many requests share it."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import takewhile
 
 from ema_sim.requests import Chunk, Request
@@ -63,13 +63,6 @@ class Prefixes:
             key = self._key_of.pop(block, None)
             if key is not None and self._block_of.get(key) == block:
                 del self._block_of[key]
-
-    def renumber(self, numbers: Mapping[int, int]) -> None:
-        users, key_of, block_of = self._users, self._key_of, self._block_of
-        users.update([(new, users.pop(old)) for old, new in numbers.items() if old in users])
-        keys = [(old, key_of.pop(old)) for old in numbers if old in key_of]
-        key_of.update((numbers[old], key) for old, key in keys)
-        block_of.update([(key, numbers[old]) for old, key in keys if block_of.get(key) == old])
 
     def _keys(self, request: Request, first: int, past: int) -> list[int]:
         prefix, per_hash = request.prefix, HASH_TOKENS // self._block_tokens

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from ema_node.slices.spec import Layout
+from ema_node.spec.memory_slice import Layout
 from ema_sim.loads import poisson_load
 from ema_sim.paper.setups import (
     DURATIONS_S,

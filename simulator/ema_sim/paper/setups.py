@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ema_node.slices.spec import SliceSpec
+from ema_node.spec.memory_slice import SliceSpec
 from ema_sim.hardware import GPUS, Topology
 from ema_sim.loads import Load, poisson_load
 from ema_sim.models import MODELS

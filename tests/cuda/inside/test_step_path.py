@@ -10,11 +10,11 @@ import torch
 
 from ema_lab.conformance.sides import LAYERS, OWN, on_host, sides
 from ema_node import ElasticKVCache
-from ema_node.blocks.geometry import round_up
-from ema_node.blocks.places import Runs
-from ema_node.blocks.plan import Move, Plan
 from ema_node.memory.backend import BackendError
 from ema_node.memory.cuda.driver import load_driver
+from ema_node.spec.geometry import round_up
+from ema_node.spec.places import Runs
+from ema_node.spec.plan import Move, Plan
 from tests.conftest import eventually
 from tests.cuda.standin.backend import library
 from tests.cuda.standin.kit import StandInKit
@@ -147,7 +147,7 @@ from ema_node import ElasticKVCache
 from tests.conftest import eventually
 from tests.cuda.standin.backend import library
 shape = {"num_layers": 4, "num_blocks": 34, "block_tokens": 1, "block_shape": [1024]}
-tried = lambda: [p for p in cache._agent.status().peers if p.bytes_per_s or p.problem]
+tried = lambda: [p for p in cache._runtime.status().peers if p.bytes_per_s or p.problem]
 with ElasticKVCache(**shape, dtype=torch.int8, device="cuda:0", socket=sys.argv[1]) as cache:
     (peer,) = eventually(tried)
     print(library().standinNumContexts(), cache.reserve("all", 34), peer.problem)

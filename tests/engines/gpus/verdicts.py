@@ -5,9 +5,9 @@ import gc
 from vllm.config import set_current_vllm_config
 from vllm.v1.worker.gpu.cudagraph_utils import CudaGraphManager
 
-from ema_node.slices.links import MOST_NVLINKS, Link, nvlink_bytes_per_s
-from ema_node.slices.sizing import plan_geometry, why_no_window
-from ema_node.slices.spec import Role, SliceSpec
+from ema_node.spec.links import MOST_NVLINKS, Link, nvlink_bytes_per_s
+from ema_node.spec.memory_slice import Role, SliceSpec
+from ema_node.spec.sizing import plan_geometry, why_no_window
 from ema_node.vllm import groups, layers, obstacles, support
 from ema_node.vllm.graphs import GraphSwitch
 

@@ -26,11 +26,11 @@ def poison():
 
         def poisoned_fetch(group):
             level = streamer._plan.level
-            numbers, starts = geometry.windows[level], memory.layer_starts(level).tolist()
+            addresses, starts = geometry.windows[level], memory.layer_starts(level).tolist()
             stream, page = streamer._transfers[0].path.stream, geometry.page_bytes
             for layers in streamer._groups[group : group + 1]:
                 for layer in layers:
-                    stream.fill(starts[layer] + numbers.start * page, len(numbers) * page, 255)
+                    stream.fill(starts[layer] + addresses.start * page, len(addresses) * page, 255)
             if len(streamer._transfers) > 1:
                 streamer._join_paths()  # so that the other streams fetch after the poison too
             fetch(group)
@@ -43,8 +43,8 @@ def poison():
 def gpu_shapes():
     """As on a GPU with NVLink bridges: the mapping unit is larger than a block, so layers start
     anywhere within it, and each peer has a stream of its own. The log says when both apply."""
-    from ema_node.blocks.places import HOST, OWN
     from ema_node.memory.host import HostBackend
+    from ema_node.spec.places import HOST, OWN
     from ema_node.streaming.addresses import Addresses
     from ema_node.streaming.streamer import Streamer
 

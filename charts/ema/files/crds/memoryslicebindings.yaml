@@ -144,7 +144,8 @@ spec:
                         - Never
                       timeout:
                         type: string
-                        description: How long a borrower has to answer a recall.
+                        description: How long a lender that lacks memory waits for each step of a borrower's
+                          answer.
                         default: 10s
                         maxLength: 32
                         x-kubernetes-validations:
@@ -238,13 +239,14 @@ spec:
                       description: The first of gpus.
                     gpus:
                       type: array
-                      description: The GPUs that its engine runs on, by rank.
+                      description: The GPUs that its engines run on, by rank.
                       items:
                         type: string
                         description: A GPU's UUID.
                     ranks:
                       type: integer
-                      description: Its engine's tensor-parallel size. Bytes are those of all ranks together.
+                      description: Its tensor-parallel size times its engines. Bytes are those of all
+                        ranks.
                       format: int64
                       minimum: 0
                     peers:

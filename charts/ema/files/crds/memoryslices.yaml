@@ -131,7 +131,8 @@ spec:
                     - Never
                   timeout:
                     type: string
-                    description: How long a borrower has to answer a recall.
+                    description: How long a lender that lacks memory waits for each step of a borrower's
+                      answer.
                     default: 10s
                     maxLength: 32
                     x-kubernetes-validations:

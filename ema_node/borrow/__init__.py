@@ -1,0 +1,1 @@
+"""Borrowing: `borrower.py` takes loans, `recalls.py` returns them, and `budget.py` bounds them."""

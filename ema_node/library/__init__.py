@@ -1,0 +1,1 @@
+"""The Python API, for any torch engine. Start at `cache.py`."""
