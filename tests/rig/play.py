@@ -31,7 +31,7 @@ class Play:
         self.node = Node(scene.spec, is_stock, scene.lag, seed)
         self.node.host_link = scene.host_link
         self.engines = [self._start(setup) for setup in scene.setups]
-        self.finished_at = {}  # the last round in which each engine had work
+        self.finished_at = Counter()  # the last round in which each engine had work
         self.has_shared = set()
         self.has_mishaps = bool(scene.mishaps)
 
