@@ -129,11 +129,8 @@ class Pool(Room):
     def pinning(self) -> Iterator[list[int]]:
         """Inside, only blocks that can be pinned count as free. Those that are taken are then
         pinned once, and added to the list."""
-        usual, self._most_pins_at_once, before = (
-            self._most_pins_at_once,
-            sys.maxsize,
-            set(self.pending.new),
-        )
+        usual, before = self._most_pins_at_once, set(self.pending.new)
+        self._most_pins_at_once = sys.maxsize
         self._count_free()
         taken: list[int] = []
         try:

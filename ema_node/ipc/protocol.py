@@ -1,4 +1,4 @@
-"""Messages that set up and report on sharing. Those that lend are in `slices.messages`."""
+"""Messages that set up and report on sharing. Those that lend are in `spec.messages`."""
 
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -48,7 +48,7 @@ class Hello:
     understands: tuple[Feature, ...] = FEATURES
 
 
-# Between an engine's scheduler side and a memory side. Orders are in `slices.orders`.
+# Between an engine's scheduler side and a memory side. Orders are in `spec.orders`.
 
 
 @dataclass(frozen=True)

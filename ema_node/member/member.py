@@ -222,7 +222,7 @@ class Member(Agent):
 
     def tick(self) -> None:
         pool, demand = self.pool, self.demand
-        if not pool.num_kept:
+        if not (pool.num_used or pool.num_held):
             demand.expire(self.clock())
         self.lender.tick()
         self.borrower.tick()

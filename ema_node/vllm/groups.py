@@ -55,10 +55,8 @@ def streamed(groups: list[Group]) -> Group | None:
 
 def traits(config: Any, groups: list[Group]) -> Traits:
     """The other groups' blocks are pinned, and so are those that a connector copies."""
-    main, step_tokens = (
-        streamed(groups) or groups[0],
-        config.scheduler_config.max_num_batched_tokens,
-    )
+    main = streamed(groups) or groups[0]
+    step_tokens = config.scheduler_config.max_num_batched_tokens + config.num_lookahead_tokens
     in_a_step = sum(
         group.missing_blocks(step_tokens, 0) + 1 if group is main else group.most_blocks
         for group in groups

@@ -193,9 +193,12 @@ class Engine:
 
     def _watch_scheduler(self):
         pool, schedule = self.scheduler.kv_cache_manager.block_pool, self.scheduler.schedule
+        hits = []
 
         def watched_schedule(*args, **kwargs):
             output = schedule(*args, **kwargs)
+            while hits:  # which have their places only now
+                self._hits["streamed" if self._is_streamed(hits.pop()) else "own"] += 1
             if tokens := output.num_scheduled_tokens:
                 copies = len(output.kv_cache_block_copies or ())
                 self._steps.append(step := Step(len(tokens), sum(tokens.values()), copies))
@@ -204,9 +207,7 @@ class Engine:
             return output
 
         def watched_touch(blocks, *args, stock=pool.touch, **kwargs):
-            for block in blocks:
-                if not block.is_null:
-                    self._hits["streamed" if self._is_streamed(block.block_id) else "own"] += 1
+            hits.extend(block.block_id for block in blocks if not block.is_null)
             return stock(blocks, *args, **kwargs)
 
         def watched_place(stock, copies):
