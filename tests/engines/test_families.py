@@ -16,6 +16,9 @@ pytestmark = [pytest.mark.vllm, pytest.mark.long]
 
 RELEASES = [TRIED] if TRIED else [INSTALLED, NEWEST]
 
+# A prefix is pinned until it is stored, and must have had time to move out before it is hit.
+SHORT_STEPS = {"max_num_batched_tokens": 96}
+
 
 @pytest.fixture
 def start(engines, saved):
@@ -72,7 +75,8 @@ def test_a_model_with_one_cache_group(start, case, version):
         ),
         "nemotron-h": Case(models.nemotron_h, 28, faults="mamba_chunk_states"),
         "gemma3": Case(models.gemma3, 44),
-        "gemma4": Case(models.gemma4, 28),
+        # The last pair must start while the first still holds its prefix's sliding window.
+        "gemma4": Case(models.gemma4, 24, num_prefixes=3),
         "gpt-oss": Case(models.gpt_oss, 28),
         "lfm2-with-no-host-memory": Case(models.lfm2, 28, host_memory=0),
     },
@@ -186,7 +190,9 @@ def test_speculation(start, case, version):
 
 @on_each_release(
     {
-        "llama": Case(models.llama, 18, {"kv_offloading_size": 0.25}, "late_offloading"),
+        "llama": Case(
+            models.llama, 18, SHORT_STEPS | {"kv_offloading_size": 0.25}, "late_offloading"
+        ),
         "lfm2": Case(models.lfm2, 28, {"kv_offloading_size": 0.25}, "late_offloading"),
     }
 )
