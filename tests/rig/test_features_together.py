@@ -74,9 +74,7 @@ def test_an_urgent_request_does_not_wait_behind_paused_ones(steps_after_recall):
 @pytest.mark.parametrize(
     ("recall_at", "prompt_tokens", "flags"),
     [
-        # By default a hybrid keeps its other groups only where a prompt ends. Stock would then
-        # gain hits by preempting, which makes a request's output part of its prompt.
-        (None, 30, {"offloads_output": True, "retention": None}),
+        (None, 30, {"offloads_output": True}),
         (None, 82, {"step_tokens": 256}),
         (3, 120, {"step_tokens": 150}),
         (20, 90, {"step_tokens": 32, "prompt_step_tokens": 8}),
@@ -85,7 +83,9 @@ def test_an_urgent_request_does_not_wait_behind_paused_ones(steps_after_recall):
 def test_a_borrower_has_stocks_hits_in_the_offloaded_cache(groups, recall_at, prompt_tokens, flags):
     def hits(is_stock):
         shape = {"num_blocks": 128, "max_model_len": 200, "offloaded_blocks": 4000}
-        node, borrower, lender = pair(is_stock, groups=groups, **shape, **flags)
+        # By default a hybrid keeps its other groups only where a prompt ends. Stock would then
+        # gain hits by preempting, which makes a request's output part of its prompt.
+        node, borrower, lender = pair(is_stock, groups=groups, retention=None, **shape, **flags)
         first = [borrower.submit(tokens(n, prompt_tokens), tokens(n, 60)) for n in range(9)]
         if recall_at:
             node.run(recall_at)
