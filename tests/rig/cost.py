@@ -101,11 +101,13 @@ class TimedNode(Node):
 
 class Pair:
     def __init__(self, setup, is_stock):
+        # A larger batch has longer steps, and so time for more copies. The rig's are all alike.
+        link = replace(NVLINK, latency_s=NVLINK.latency_s * REQUESTS / setup.max_running)
         self.node = node = TimedNode(SliceSpec(), is_stock)
         node.host_link = PCIE
-        self.lender = node.start(setup, NVLINK)
+        self.lender = node.start(setup, link)
         larger = replace(setup, num_blocks=setup.num_blocks * 3 // 2)
-        self.borrower = node.start(larger if is_stock else setup, NVLINK)
+        self.borrower = node.start(larger if is_stock else setup, link)
         self.steps_s = []
 
     def step(self):
@@ -141,23 +143,27 @@ def measure(groups, num_blocks, num_requests):
                 pair.step()
 
     for pair in pairs:
-        for _ in range(num_blocks * BLOCK_TOKENS // 4096):
+        # A lender saves one batch of prefixes in a step, which a larger batch of requests outgrows.
+        for _ in range(num_blocks * BLOCK_TOKENS // 4096 if num_requests == REQUESTS else 0):
             pair.lender.add(4096, 1)
         pair.node.drain(pair.lender)
         for _ in range(num_requests):
             pair.lender.add(max(2, short))
             pair.borrower.add(long)
     while any(pair.borrower.scheduler.waiting for pair in pairs):
+        assert len(ema.steps_s) < 3 * num_blocks * BLOCK_TOKENS / setup.step_tokens, "no room"
         run(1)
+    # Decoding must not outgrow the loads, so a larger batch takes fewer steps.
+    num_steps = max(STEADY_STEPS // 4, STEADY_STEPS * REQUESTS // num_requests)
     run(STEPS_A_REQUEST)
-    steady = slice(len(ema.steps_s), len(ema.steps_s) + STEADY_STEPS)
-    run(STEADY_STEPS, is_replacing=True)
+    steady = slice(len(ema.steps_s), len(ema.steps_s) + num_steps)
+    run(num_steps, is_replacing=True)
     assert ema.borrower.pool.window.num_active > num_blocks / 5, "it did not borrow"
     ema.lender.member.permit(Role.BORROW)  # which recalls everything at once
-    run(STEADY_STEPS // 2, is_replacing=True)
+    run(num_steps // 2, is_replacing=True)
     assert not ema.lender.member.lender.num_out, "the recall was not answered"
     ema.lender.member.permit(Role.BOTH)
-    run(STEADY_STEPS // 2, is_replacing=True)
+    run(num_steps // 2, is_replacing=True)
     return np.array([ema.steps_s, stock.steps_s]), steady
 
 
