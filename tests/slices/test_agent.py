@@ -6,38 +6,15 @@ from ema_node.spec.memory_slice import Role
 from ema_node.spec.messages import Ask, Grant, Offer, Recall, Release
 from ema_node.spec.orders import Done, Order
 from ema_node.spec.sizing import plan_geometry
+from tests.peers.plain_lender import IdleSlabs
 from tests.slices.scenes import SPEC
 
 PEER = 1
 
 
-class FourSlabs:
-    geometry = plan_geometry(
-        SPEC, Role.LEND, Link(1e9), num_layers=1, page_bytes=1, own_blocks=18, granularity=1
-    )
-    last_use = 0
-
-    def __init__(self):
-        self.free, self.num_wanted = [0, 1, 2, 3], 0
-
-    @property
-    def num_free(self):
-        return len(self.free)
-
-    @property
-    def surplus(self):
-        return self.num_free - self.num_wanted
-
-    @property
-    def is_short(self):
-        return self.surplus < 0
-
-    def withdraw(self, count):
-        return tuple(self.free.pop() for _ in range(count))
-
-    def restore(self, slabs, zeroed):
-        assert zeroed or not slabs
-        self.free += slabs
+def four_slabs():
+    shape = {"num_layers": 1, "page_bytes": 1, "own_blocks": 18, "granularity": 1}
+    return IdleSlabs(plan_geometry(SPEC, Role.LEND, Link(1e9), **shape))
 
 
 class Outbox(list):
@@ -49,7 +26,7 @@ class Outbox(list):
 
 
 def test_an_agent_offers_grants_and_recalls_what_its_owner_can_spare():
-    slabs, sent = FourSlabs(), Outbox()
+    slabs, sent = four_slabs(), Outbox()
     agent = Agent(SPEC, Role.LEND, slabs, sent, clock=lambda: 0.0)
     agent.add_peer(PEER, Role.BORROW, switched=False)
     slabs.num_wanted = 1
