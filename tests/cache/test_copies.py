@@ -121,7 +121,7 @@ def test_an_address_with_another_home_is_new():
     window.unbind(ints(n[:2]))
     window.bind(ints(n[:1]))  # which takes the highest home
     window.bind(ints(n[1:2]))
-    assert spans(plan(n[:3]).new_fetches)[:2] == [(n[0], 1), (n[1], 1)]
+    assert spans(plan(n[:3]).new_fetches) == [(n[0], 1), (n[1], 1), (n[2], 1)]
 
 
 def test_every_block_is_new_once_the_window_has_changed():
