@@ -82,7 +82,12 @@ class Cases:
         await self._lab.change_spec(self._spec | {"reclaim": {"timeout": "5s"}})
         running = await self._start_borrowing()
         os.kill(self._core, signal.SIGSTOP)
-        self.peer.ask("top_up", 1.0)
+
+        def is_evicted():
+            self.peer.ask("top_up", 1.0)  # the deadline runs only while the lender is short
+            return running.done()
+
+        await self._lab.wait_for(is_evicted, "vLLM to be evicted")
         with suppress(Failure):
             await running
         await self._lab.wait_for(lambda: self.peer.ask("has_all_its_memory"), "the lender's memory")
