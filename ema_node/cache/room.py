@@ -68,8 +68,13 @@ class Room:
         return None
 
     def _recount(self) -> None:
-        """After a change to the memory that there is. Pins may need a smaller window, and a larger
-        one needs memory that is neither lent nor being copied."""
+        """After a change to the memory that there is."""
+        self._are_sizes_stale = True
+        self._count_free()
+
+    def _find_sizes(self) -> None:
+        """Pins may need a smaller window, and a larger one needs memory that is neither lent nor
+        being copied."""
         window, windows = self.window, self.geometry.windows
         levels = [window.level, *range(window.level * self.has_pins)]
         if window.num_homes and not self.own.num_lent:
@@ -81,16 +86,13 @@ class Room:
         ]
         self._largest = max(size for _, size, _ in self._sizes)
         limit = min(self.stream_limit, self.levels[window.level].most_streamed)
-        self._follows_blocks = False
-        self._count_free()
-        # The sizes then change with the blocks in the window, and cannot be kept.
-        self._follows_blocks = window.num_active > limit or window.num_guests > 0
+        # Past the limit, or with guests, the sizes change with each block in the window.
+        self._are_sizes_stale = window.num_active > limit or window.num_guests > 0
 
     def _count_free(self) -> None:
         """After a change to the blocks alone. vLLM makes many in a step, so it must be quick."""
-        if self._follows_blocks:
-            self._recount()
-            return
+        if self._are_sizes_stale:
+            self._find_sizes()
         room = self._largest - self.num_active
         if self.has_pins and self.window.num_homes:
             room, num_in_own = 0, self.num_pinned + self._num_new_unpinned

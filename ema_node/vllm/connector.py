@@ -92,7 +92,7 @@ class Connector:
             metadata.jobs_to_flush.discard(job_id)
         connector, job = self._connector, self._running_jobs[job_id]
         answer = OffloadingWorkerMetadata(completed_jobs={job_id: job.pending_count})
-        if hasattr(answer, "failed_jobs"):
+        if releases.installed().reports_failed_jobs:
             answer.failed_jobs.add(job_id)
         else:  # this release takes every job that has ended for a success
             context = connector._req_status[job.req_id].req_context

@@ -91,8 +91,8 @@ class Paused:
         before them, the least urgent loses its KV."""
         scheduler = self._scheduler
         num_free = scheduler.max_num_active_reqs - len(scheduler.running)
-        is_outranked = self._next() is None or scheduler.kv_holding_waiting
-        if 0 < num_free <= len(self.requests) and is_outranked:
+        has_no_row = 0 < num_free <= len(self.requests)
+        if has_no_row and (scheduler.kv_holding_waiting or self._next() is None):
             self.drop(self.in_order()[-1])
             self._member.meter.full_preemptions += 1
 

@@ -62,6 +62,8 @@ class Release:
     plans_cache_in: str
     # The offloading connector's attribute that lists the copies under way.
     offloading_jobs: str
+    # Whether a worker can tell that connector that a copy failed, and not only that it ended.
+    reports_failed_jobs: bool
     # What stands in the way in the engine's configuration, once vLLM has planned its cache.
     bars_lending: Callable[[Any], Features] = lambda config: {}
     bars_borrowing: Callable[[Any], Features] = lambda config: {}
@@ -146,6 +148,7 @@ _0_32 = Release(
     read_group=_read_spec,
     plans_cache_in="vllm.v1.core.kv_cache_utils",
     offloading_jobs="_jobs",
+    reports_failed_jobs=False,
 )
 _0_33 = replace(
     _0_32,
@@ -166,6 +169,7 @@ _0_34 = replace(
     waiting_queues=("waiting", "async_kv_waiting"),
     is_extensible=lambda config: config.cache_config.enable_extensible_kv_cache,
     remembers_last_step=False,
+    reports_failed_jobs=True,
     bars_lending=_weight_transfer,
 )
 _0_35 = replace(
