@@ -3,6 +3,10 @@
 from dataclasses import replace
 
 import pytest
+from vllm.config import LoRAConfig
+from vllm.lora.request import LoRARequest
+from vllm.multimodal.inputs import MultiModalFeatureSpec, PlaceholderRange
+from vllm.v1.core.encoder_cache_manager import EncoderCacheManager
 from vllm.v1.core.sched.interface import PauseState
 from vllm.v1.request import RequestStatus
 
@@ -134,6 +138,44 @@ def test_without_the_priority_policy_a_recall_stops_the_last_requests(host_memor
     fill(lender, num_steps=20)
     node.run(8)
     assert borrower.scheduler.running == requests[:4]
+
+
+def test_a_paused_request_resumes_only_once_its_lora_adapter_has_a_slot():
+    def submit(adapter, prompt, output, priority):
+        lora = LoRARequest(f"adapter-{adapter}", adapter, "nowhere")
+        return borrower.submit(prompt, output, priority, lora_request=lora)
+
+    node, borrower, lender = pair(policy="priority")
+    borrower.scheduler.lora_config = LoRAConfig(max_loras=2)
+    requests = [submit(1 + (n == 7), tokens(n, 38), tokens(n, 60), priority=5) for n in range(8)]
+    node.run(12)
+    fill(lender, num_steps=5)
+    node.run_until(lambda: borrower.pool.num_held)
+    requests.append(submit(3, [20], tokens(9, 140), priority=0))
+    node.drain(borrower)
+
+    adapters = {request.request_id: request.lora_request.lora_int_id for request in requests}
+    assert max(len({adapters[name] for name in batch}) for batch in borrower.service.batches) == 2
+    assert requests[7].num_preemptions == 0
+
+
+@pytest.mark.parametrize("has_image", [False, True])
+def test_a_request_that_holds_the_encoders_cache_is_preempted_and_not_paused(has_image):
+    node, borrower, lender = pair(prompt_step_tokens=4)
+    borrower.scheduler.encoder_cache_manager = encoder_cache = EncoderCacheManager(100)
+    borrower.scheduler.max_num_encoder_input_tokens = 100
+    image = MultiModalFeatureSpec(None, "image", "a cat", PlaceholderRange(offset=0, length=100))
+    for seed in range(4):
+        borrower.submit(tokens(seed, 70), tokens(seed, 80))
+    node.run(20)
+    last = borrower.submit(tokens(9, 120), [20], mm_features=[image] * has_image)
+    node.run_until(lambda: last.num_computed_tokens)
+    fill(lender, num_steps=20)
+    node.run_until(lambda: last.status == RequestStatus.PREEMPTED)
+
+    assert last.num_preemptions == has_image
+    assert not encoder_cache.get_cached_input_ids(last)
+    node.drain(borrower)
 
 
 def test_paused_requests_count_as_waiting():
