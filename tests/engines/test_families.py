@@ -16,8 +16,7 @@ pytestmark = [pytest.mark.vllm, pytest.mark.long]
 
 RELEASES = [TRIED] if TRIED else [INSTALLED, NEWEST]
 
-# A prefix is pinned until it is stored, and must have had time to move out before it is hit.
-SHORT_STEPS = {"max_num_batched_tokens": 96}
+OFFLOADING = {"kv_offloading_size": 0.25}
 
 
 @pytest.fixture
@@ -73,9 +72,9 @@ def test_a_model_with_one_cache_group(start, case, version):
             layers_to_break=(0, 1, 2, 3, 4, 5),
             prefix_tokens=196,
         ),
-        "nemotron-h": Case(models.nemotron_h, 28, faults="mamba_chunk_states"),
         "gemma3": Case(models.gemma3, 44),
-        # The last pair must start while the first still holds its prefix's sliding window.
+        # The last pair must start before the first prefix's state, or sliding window, is evicted.
+        "nemotron-h": Case(models.nemotron_h, 24, faults="mamba_chunk_states", num_prefixes=3),
         "gemma4": Case(models.gemma4, 24, num_prefixes=3),
         "gpt-oss": Case(models.gpt_oss, 28),
         "lfm2-with-no-host-memory": Case(models.lfm2, 28, host_memory=0),
@@ -190,10 +189,9 @@ def test_speculation(start, case, version):
 
 @on_each_release(
     {
-        "llama": Case(
-            models.llama, 18, SHORT_STEPS | {"kv_offloading_size": 0.25}, "late_offloading"
-        ),
-        "lfm2": Case(models.lfm2, 28, {"kv_offloading_size": 0.25}, "late_offloading"),
+        # A prefix is pinned until it is stored, and must have had time to move out before its hit.
+        "llama": Case(models.llama, 18, OFFLOADING, "late_offloading", num_prefixes=6),
+        "lfm2": Case(models.lfm2, 28, OFFLOADING, "late_offloading"),
     }
 )
 def test_beside_offloading(start, case, version):
