@@ -22,11 +22,11 @@ from ema_node.vllm.demand import Estimates
 
 class Connector:
     def __init__(self, scheduler: Any, pool: Pool, estimates: Estimates) -> None:
-        self._scheduler, self._pool, self._estimates = scheduler, pool, estimates
+        self._pool, self._estimates = pool, estimates
         self._connector = connector = scheduler.connector.connector_scheduler
         self._running_jobs = getattr(connector, releases.installed().offloading_jobs)
         self._pinned: dict[int, Ints] = {}  # by job
-        self._awaiting_job: dict[str, Ints] = {}  # by request, the blocks pinned for its load
+        self._awaiting_job: dict[str, Ints] = {}  # by request, the blocks of this step's loads
         self._loading: set[Any] = set()  # requests, until they run
         manager, look_up = scheduler.kv_cache_manager, connector.get_num_new_matched_tokens
         manager.allocate_slots = partial(self._allocate, manager.allocate_slots)
@@ -34,19 +34,13 @@ class Connector:
 
     def pin_jobs(self, output: Any) -> None:
         """Before the step's blocks are placed."""
-        metadata, awaiting = output.kv_connector_metadata, self._awaiting_job
+        metadata = output.kv_connector_metadata
         for job_id, job in metadata.load_jobs.items():
-            self._pinned[job_id] = awaiting.pop(job.req_id)
-        for request_id in awaiting.keys() - self._scheduler.requests.keys():
-            self._pool.unpin(awaiting.pop(request_id))
+            self._pinned[job_id] = self._awaiting_job.pop(job.req_id)
         self._loading = {each for each in self._loading if _has_yet_to_run(each)}
-        # A flushed job reads its blocks before the step reuses them, but after the plan's moves.
-        copies = output.kv_cache_block_copies if self._pool.window.level else None
-        overwritten = [copy.dst_block_id for copy in copies or ()]
         for job_id, job in list(metadata.store_jobs.items()):
             ids = np.unique(job.src_spec.block_ids).astype(np.int64)
-            is_late = job_id in (metadata.jobs_to_flush or ()) and np.isin(ids, overwritten).any()
-            if not is_late and self._pool.pin(ids):
+            if self._pool.pin(ids):
                 self._pinned[job_id] = ids
             else:
                 self._fail(job_id, metadata)

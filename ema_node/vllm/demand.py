@@ -9,13 +9,14 @@ from vllm.v1.core.sched.interface import PauseState
 from ema_node.member.demand import Needs, could_start_soon
 from ema_node.member.member import Member
 from ema_node.vllm import releases
-from ema_node.vllm.groups import Group
+from ema_node.vllm.groups import Group, partial_hit_blocks
 
 
 class Estimates:
     def __init__(self, scheduler: Any, groups: list[Group]) -> None:
         self._scheduler = scheduler
         self._groups = groups
+        self._hit_blocks = partial_hit_blocks(scheduler.vllm_config, groups)
         managers = scheduler.kv_cache_manager.coordinator.single_type_managers
         self._tables = [manager.req_to_blocks for manager in managers]
         self.queues = [getattr(scheduler, name) for name in releases.installed().waiting_queues]
@@ -88,7 +89,7 @@ class Estimates:
         num_tokens = max([request.num_tokens for request in requests], default=0)
         # Steps in flight and drafts take slots ahead of the tokens that a request has.
         num_tokens += 3 * (self._scheduler.num_spec_tokens + 1)
-        return sum(group.missing_blocks(num_tokens, 0) for group in self._groups)
+        return self._hit_blocks + sum(group.missing_blocks(num_tokens, 0) for group in self._groups)
 
     def _could_start_soon(self) -> bool:
         return could_start_soon(self._queued_tokens, self._scheduler.max_num_scheduled_tokens)

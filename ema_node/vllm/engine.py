@@ -98,7 +98,7 @@ def _prepare(core: Any, config: Any, refusal: Refusal) -> Callable[[Any], None]:
         if member.can_borrow:
             _apply_verdicts(runtime, member, core.collective_rpc(worker.check_self))
             core.collective_rpc(lockstep.exit_on_failure)
-        refusal.lift(member, found, runtime.pin_now)
+        refusal.lift(member, config, found, runtime.pin_now)
         scheduler.use_for(config.scheduler_config, member, runtime.lock, runtime.start)
         core.preprocess_add_request = partial(_receive, core, core.preprocess_add_request)
         core.shutdown = partial(_shut_down, runtime, core.shutdown)

@@ -4,6 +4,7 @@ A hybrid model has a group for its full-attention layers, and others for sliding
 recurrent state. Only full attention grows with the context, so only that is worth streaming.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,6 +49,16 @@ def describe(config: Any, kv_cache_config: Any) -> list[Group]:
     return groups
 
 
+def partial_hit_blocks(config: Any, groups: list[Group]) -> int:
+    """A hit may end inside a block if a recurrent state's block is larger than what vLLM hashes.
+    The request then holds that block beside its own copy, in every group, which vLLM's count of
+    `most_blocks` leaves out."""
+    cache = config.cache_config
+    unit = cache.prefix_match_unit or math.gcd(*(group.block_tokens for group in groups))
+    is_finer = any(group.kind is Kind.STATE and group.block_tokens > unit for group in groups)
+    return len(groups) if cache.enable_prefix_caching and is_finer else 0
+
+
 def streamed(groups: list[Group]) -> Group | None:
     full = (group for group in groups if group.kind is Kind.FULL)
     return max(full, key=lambda group: len(group.layer_names), default=None)
@@ -61,6 +72,7 @@ def traits(config: Any, groups: list[Group]) -> Traits:
         group.missing_blocks(step_tokens, 0) + 1 if group is main else group.most_blocks
         for group in groups
     )
+    in_a_step += partial_hit_blocks(config, groups)
     has_pins = len(groups) > 1 or config.kv_transfer_config is not None
     return Traits(main.block_tokens, _NULL_BLOCKS, most_pins_at_once=in_a_step * has_pins)
 

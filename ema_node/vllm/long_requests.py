@@ -13,7 +13,7 @@ from unittest.mock import patch
 from ema_node.member.member import Member
 from ema_node.spec.orders import Pin, Pinned
 from ema_node.vllm import releases
-from ema_node.vllm.groups import Group
+from ema_node.vllm.groups import Group, partial_hit_blocks
 from ema_node.vllm.seams import LENGTH_CHECK
 
 _TOO_LONG = "To serve at least one request"  # its other refusal is of having no cache at all
@@ -40,10 +40,13 @@ class Refusal:
         with patch.object(module, LENGTH_CHECK, check):
             yield
 
-    def lift(self, member: Member, found: list[Group], pin_now: Callable[[Pin], Pinned]) -> None:
+    def lift(
+        self, member: Member, config: Any, found: list[Group], pin_now: Callable[[Pin], Pinned]
+    ) -> None:
         if self.error is None:
             return
-        pool, longest_blocks = member.pool, sum(group.most_blocks for group in found)
+        pool = member.pool
+        longest_blocks = sum(each.most_blocks for each in found) + partial_hit_blocks(config, found)
         # Where blocks start in own memory, that must hold all that one step allocates.
         if (
             pool.has_pins

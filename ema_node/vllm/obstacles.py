@@ -37,7 +37,7 @@ def why_only_lending(config: Any, kv_cache_config: Any, model: Any) -> str | Non
         return "its model has no layer of full attention, and only those grow with the context"
     feature = releases.first_in_use(
         {
-            **_of_config(config, len(found)),
+            **_of_config(config, found),
             "this kind of cache group": any(group.kind is Kind.OTHER for group in found),
             **_of_layers(streamed),
             **_of_model(model, streamed),
@@ -66,7 +66,7 @@ def why_drafter_does_not_fit(streamed: StreamedLayers, window_slots: int) -> str
     return f"its drafter's {count} layers do not fit the window; raise layerGroupSize to {count}"
 
 
-def _of_config(config: Any, num_groups: int) -> Features:
+def _of_config(config: Any, found: list[groups.Group]) -> Features:
     model, cache, passes = (
         config.model_config,
         config.cache_config,
@@ -102,7 +102,10 @@ def _of_config(config: Any, num_groups: int) -> Features:
             offloading and offloading.keys() & {"block_size", "blocks_per_chunk"}
         ),
         "offloading with --prefix-match-unit": (
-            config.kv_transfer_config and cache.prefix_match_unit and num_groups > 1
+            config.kv_transfer_config and cache.prefix_match_unit and len(found) > 1
+        ),
+        "offloading with hits on part of a block": (
+            config.kv_transfer_config and groups.partial_hit_blocks(config, found)
         ),
     }
 

@@ -20,6 +20,20 @@ def group(layer_names, sliding_window=None):
     return kv.KVCacheGroup.from_layers(dict.fromkeys(layer_names, layer))
 
 
+def state_group(layer_names, block_tokens):
+    state = {"block_size": block_tokens, "shapes": ((128 * BLOCK,),), "dtypes": (torch.bfloat16,)}
+    if releases.installed().number < (0, 35):
+        return kv.KVCacheGroupSpec(layer_names, kv.MambaSpec(**state, mamba_cache_mode="align"))
+    layer = managers.MambaManager.layer_config(
+        kv.MambaSpec(**state),
+        num_speculative_blocks=0,
+        enable_prefix_caching=True,
+        num_prefill_checkpoint_blocks=0,
+        prefill_checkpoint_alignment=None,
+    )
+    return kv.KVCacheGroup.from_layers(dict.fromkeys(layer_names, layer))
+
+
 def cache(num_blocks, groups):
     tensors = [kv.KVCacheTensor(1, each.layer_names, 1, 1) for each in groups]
     return kv.KVCacheConfig(num_blocks, tensors, groups)

@@ -15,7 +15,7 @@ from vllm.model_executor.layers.attention.attention import Attention
 from vllm.v1.engine.core import EngineCore
 
 from ema_node.vllm import engine, obstacles, releases, seams, support
-from tests.engines.caches import cache, group
+from tests.engines.caches import BLOCK, cache, group, state_group
 
 pytestmark = [pytest.mark.vllm, pytest.mark.in_process]
 
@@ -178,6 +178,18 @@ def test_a_hybrid_borrows_if_it_has_enough_layers_of_full_attention(loaded):
     assert "fewer than 4 layers" in why_only_lending(loaded, [sliding, group(LAYERS[:3])])
     assert "no layer of full attention" in why_only_lending(loaded, [sliding])
     assert why_not(loaded, [sliding]) is None
+
+
+def test_a_hybrid_that_offloads_only_lends_if_a_hit_can_end_inside_a_block(loaded):
+    def why(state_tokens):
+        return why_only_lending(loaded, [state_group(["state"], state_tokens), group(LAYERS)])
+
+    assert why(2 * BLOCK) is None
+    loaded.kv_transfer_config = SimpleNamespace(kv_connector_extra_config={})
+    assert why(BLOCK) is None
+    assert "hits on part of a block" in why(2 * BLOCK)
+    loaded.cache_config.prefix_match_unit = BLOCK // 2
+    assert "--prefix-match-unit" in why(BLOCK)
 
 
 def test_a_sliding_window_that_no_request_outgrows_is_full_attention(loaded):

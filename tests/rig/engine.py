@@ -136,7 +136,7 @@ class Engine:
         if self.is_long:
             refusal = Refusal()
             refusal.error = ValueError("too long")
-            refusal.lift(self.member, self.groups, partial(self.world.pin, self))
+            refusal.lift(self.member, config, self.groups, partial(self.world.pin, self))
             if refusal.error:
                 raise Refused(refusal.cause)
         use_for(config.scheduler_config, self.member, threading.RLock(), start=lambda member: None)

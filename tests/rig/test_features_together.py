@@ -1,6 +1,7 @@
 """Scenes in which two features meet, each beside stock where stock can serve it."""
 
 from dataclasses import replace
+from unittest.mock import patch
 
 import pytest
 from vllm.config import LoRAConfig
@@ -11,7 +12,7 @@ from vllm.v1.core.sched.interface import PauseState
 from vllm.v1.request import RequestStatus
 
 from tests.rig.engine import tokens
-from tests.rig.node import SPEC, STEP_S
+from tests.rig.node import SPEC, STEP_S, Node
 from tests.rig.scripted import fill, overload, pair
 from tests.rig.setups import FULL, SLIDING, STATE
 
@@ -35,6 +36,53 @@ def test_a_prompt_longer_than_the_cache_finishes_when_part_of_it_is_cached(
         assert request.is_finished()
         assert behind.is_finished()
         assert not is_reset or engine.scheduler.reset_prefix_cache()
+
+
+@pytest.mark.parametrize("length", range(270, 290, 4))
+def test_a_prompt_longer_than_the_cache_finishes_when_it_hits_part_of_a_block(length):
+    node = Node(SPEC)
+    flags = {"groups": (STATE, STATE, FULL), "match_tokens": 2, "step_tokens": 16}
+    engine = node.start(max_model_len=290, **flags)
+    engine.submit(tokens(1, 43), [20])
+    node.drain(engine)
+    request = engine.submit(tokens(1, length), [20])
+    node.drain(engine)
+    assert engine.service.hits[request.request_id] == 42
+
+
+@pytest.mark.parametrize("groups", [(FULL,), *HYBRIDS])
+def test_a_store_that_cannot_be_pinned_fails_and_is_never_loaded(groups):
+    def hits():
+        request = engine.submit(tokens(1, 41), tokens(2, 5))
+        node.drain(engine)
+        assert engine.scheduler.reset_prefix_cache()
+        return engine.service.hits[request.request_id]
+
+    node, engine, _ = pair(groups=groups, offloaded_blocks=600, max_model_len=60)
+    with patch.object(engine.pool, "pin", return_value=False):
+        assert hits() == 0
+    assert [hits(), hits()] == [0, 40]
+
+
+def test_a_borrower_loads_no_more_requests_at_once_than_its_own_cache_holds():
+    """Until they run they cannot be stopped, so their prefixes would keep a recall waiting."""
+    node, borrower, lender = pair(max_model_len=240, step_tokens=256, offloaded_blocks=600)
+    prefixes, rest = [tokens(seed, 88) for seed in range(3)], tokens(9, 9)
+    for prefix in prefixes:
+        borrower.submit(prefix + rest, [20])
+    node.drain(borrower)
+    assert borrower.scheduler.reset_prefix_cache()
+    running = [borrower.submit([*prefix, 20], tokens(3, 100)) for prefix in prefixes]
+    node.run_until(lambda: all(request.num_output_tokens for request in running))
+    loading = [borrower.submit(prefix + rest, tokens(4, 20)) for prefix in prefixes]
+    node.run_until(lambda: loading[0].status == RequestStatus.WAITING_FOR_REMOTE_KVS)
+    assert any(lender.lent.values())
+
+    borrower.scheduler.set_pause_state(PauseState.PAUSED_ALL)
+    node.run(10)
+    assert node.run_until(fill(lender).is_finished) < 20
+    borrower.scheduler.set_pause_state(PauseState.UNPAUSED)
+    node.drain(borrower)
 
 
 def test_a_paused_engine_answers_a_recall_while_a_request_loads_onto_a_borrowed_prefix():

@@ -10,6 +10,7 @@ import pytest
 from vllm.v1.core.sched.interface import PauseState
 from vllm.v1.request import Request
 
+from ema_node.borrow.recalls import Stopped
 from ema_node.member.demand import Needs
 from tests.rig.engine import tokens
 from tests.rig.node import SPEC
@@ -186,6 +187,14 @@ def test_an_engine_with_requests_that_cannot_be_preempted_stops_borrowing():
     borrower.submit([20], [21], resumable=True)
     node.run(1)
     assert borrower.pool.window.num_homes == 0
+
+
+@pytest.mark.parametrize("resumable", [False, True])
+def test_a_request_that_may_wait_for_more_input_is_never_paused(resumable):
+    node, engine, _ = pair()
+    overload(node, engine)
+    engine.scheduler.running[-1].resumable = resumable
+    assert engine.scheduler._stop_request() is (Stopped.PREEMPTED if resumable else Stopped.PAUSED)
 
 
 def test_a_request_that_waits_with_blocks_in_hand_recalls_what_it_needs():
