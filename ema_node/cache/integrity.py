@@ -75,6 +75,7 @@ def _of_window(pool: Pool) -> Rules:
         "homes are bound within the window": (bound >= window.addresses.start)
         & (bound < window.addresses.stop),
         "no home has two addresses": len(np.unique(window.homes[bound])) == len(bound),
+        "a guest is active": window.states[window.guests()] == ACTIVE,
         "no home is lost": len(bound) - window.num_guests + window.num_spare == window.num_homes,
         "streamed blocks are counted": len(window.in_state(ACTIVE)) == window.num_active,
     }

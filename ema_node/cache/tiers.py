@@ -113,7 +113,8 @@ class Window(Tier):
     homes are bound in order, and stay bound as blocks come and go.
 
     An engine that cannot change its block tables may have *guests*: blocks that keep an address
-    in the window, though a recall has moved their home to own memory.
+    in the window, though a recall has moved their home to own memory. Such an engine cannot pause
+    a request, and a guest that is freed is evicted, so every guest is active.
     """
 
     def __init__(self, geometry: Geometry) -> None:

@@ -149,7 +149,7 @@ class Member(Agent):
 
     @property
     def may_pause(self) -> bool:
-        return self.traits.can_pause and self.spec.host_memory != 0
+        return self.traits.can_pause and self.traits.can_readdress and self.spec.host_memory != 0
 
     def pause(self, ids: Ints) -> bool:
         """Hold a request's distinct blocks, which the engine then frees, if the host has room for

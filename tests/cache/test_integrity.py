@@ -4,6 +4,7 @@ import pytest
 
 from ema_node.cache import integrity
 from ema_node.cache.blocks import ABSENT, ACTIVE, BLANK, CACHED, NOWHERE, PARKED, SAVED
+from ema_node.cache.tiers import GUEST
 from tests.slices.scenes import SPEC
 from tests.slices.world import World
 
@@ -26,6 +27,7 @@ DAMAGE = {
     "an address is usable while it has a home": ("window.states", "streamed address", ABSENT),
     "homes are bound within the window": ("window.homes", "cached address", 0),
     "no home has two addresses": ("window.homes", "streamed addresses", 0),
+    "a guest is active": ("window.slabs", "cached address", GUEST),
     "no home is lost": ("window.homes", "streamed address", NOWHERE),
     "streamed blocks are counted": ("window.states", "streamed address", BLANK),
     "no slot has two blocks": ("host_slot", "all streamed", 0),

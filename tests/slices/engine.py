@@ -83,7 +83,9 @@ class Engine:
         self.geometry = replace(geometry, head_start=head_start, parts_per_page=parts_per_page)
         self.has_connector, self._lists_reads = has_connector, lists_reads
         most_pins = most_new_blocks + num_states if num_states or has_connector else 0
-        self.readdresses = readdresses or most_pins > 0
+        # As in the library, where pausing implies new addresses, but never inside a step.
+        self._places_at_once = not (readdresses or most_pins)
+        self.readdresses = pauses or not self._places_at_once
         traits = Traits(BLOCK_TOKENS, 0, most_pins, self.readdresses, can_pause=pauses)
         self.member = world.new_member(self, role, traits)
         self.pool = self.member.pool
@@ -176,7 +178,7 @@ class Engine:
         return plan
 
     def plan_step(self, scheduled):
-        if not self.readdresses:
+        if self._places_at_once:
             self.pool.place_now()
         unwritten = {
             request: range(min(len(request.marks), len(request.blocks) - 1), len(request.blocks))
