@@ -1,26 +1,32 @@
-"""One fault of each kind around a real `vllm serve`, whose peer is a light engine."""
+"""One fault of each kind around a real `vllm serve`, whose peer is a light engine.
+
+A fault changes the batches, and with them the rounding, so outputs are judged as in the token
+tests: by their log-probabilities in float32, against a stock server's.
+"""
 
 import asyncio
 import os
 import signal
+import uuid
 from contextlib import suppress
 from pathlib import Path
 
 from ema_cli.errors import Failure
+from ema_lab.devices import find_devices
 from ema_lab.lab import Lab
-from ema_lab.load import run_load
 from ema_lab.model import load_model
+from tests.engines.same_tokens import FLOAT32, Reference, generate
 from tests.faults.engine import WRONG_TOKEN, Shape
 from tests.faults.node import EngineProcess, Hang, Silent, children, footprint, starved
 
 # A recall arrives just as the step that prefills the whole load starts, which takes a CPU seconds.
 SPEC = {"slabBlocks": 4, "preemptionCooldown": "0s", "reclaim": {"timeout": "30s"}}
-PEER_SHAPE = Shape(6, 64, 4096)  # about as much memory as vLLM's cache
+PEER_SHAPE = Shape(6, 64, 8192)  # about as much memory as vLLM's cache
 
 
 class Cases:
-    def __init__(self, lab, spec):
-        self._spec = spec
+    def __init__(self, lab, spec, say):
+        self._spec, self._say = spec, say
         self._lab, self._load = lab, lab.scenario.burst()
         self._log, self._seed = lab.folder / "peers.log", 0
         self.peer = None
@@ -28,9 +34,11 @@ class Cases:
     async def start(self):
         lab = self._lab
         self.vllm = lab.start_engine("vllm", 0, lab.scenario.own_blocks, ema=[])
-        await lab.wait_until_serving(self.vllm)
-        # With no peer and no host memory, nothing is streamed or paused.
-        self._expected = (await run_load(self.vllm.url, self._load)).outputs
+        stock = lab.start_engine("stock", 1, lab.scenario.own_blocks, ema=None)
+        await lab.wait_until_serving(self.vllm, stock)
+        self.stock = Reference(stock.url, FLOAT32)
+        # With no peer and no host memory yet, the first load takes only what vLLM itself keeps.
+        await asyncio.gather(self._send_load(), self.stock.outputs(self._load))
         await lab.change_spec(self._spec)
         self._core = engine_core_pid(self.vllm.process.pid)
         self._restart_peer()
@@ -53,19 +61,14 @@ class Cases:
         """Inject the fault while vLLM has requests in borrowed memory."""
         running = await self._start_borrowing()
         await fault()
-        outputs = (await running).outputs
-        problems["wrong_tokens"] += sum(
-            a != b for a, b in zip(outputs, self._expected, strict=True)
-        )
+        await self._judge(await running, problems)
         await self._until_paired()
 
     async def kill_its_borrower_mid_copy(self, problems):
         self.peer.tell("arm", "mid-copy", signal.SIGKILL)
         self.peer.tell("top_up", 2.0)
         await self._lab.wait_for(lambda: not self.peer.is_alive, "the peer to borrow")
-        problems["wrong_tokens"] += (
-            await run_load(self.vllm.url, self._load)
-        ).outputs != self._expected
+        await self._judge(await self._send_load(), problems)
         self._restart_peer()
         await self._until_paired()
 
@@ -93,8 +96,16 @@ class Cases:
         await self._lab.wait_for(lambda: self.peer.ask("has_all_its_memory"), "the lender's memory")
         problems["wrong_tokens"] += self._log.read_text().count(WRONG_TOKEN)
 
+    async def _send_load(self):
+        return await generate(self.vllm.url, self._load, salt=uuid.uuid4().hex)
+
+    async def _judge(self, outputs, problems):
+        for difference in await self.stock.differences(self._load, outputs):
+            self._say(f"vLLM: {difference}")
+            problems["wrong_tokens"] += 1
+
     async def _start_borrowing(self):
-        running = asyncio.create_task(run_load(self.vllm.url, self._load))
+        running = asyncio.create_task(self._send_load())
         await self._lab.wait_for(
             lambda: (
                 (s := self._lab.status(self.vllm)).borrowed_bytes and s.used_bytes > s.own_bytes
@@ -168,14 +179,15 @@ async def _run(cases, faults, problems, say):
     faults["vLLM: kill its borrower mid-copy"] += 1
     status = await cases.audit(problems)
     say(f"vLLM: {status.pauses} pauses, {status.recall_preemptions} preemptions by recalls")
+    say(f"vLLM: log-probabilities within {cases.stock.largest_gap:.6f} of stock's")
     await cases.evict_it(problems)
     faults["vLLM: stop it until it is evicted"] += 1
 
 
 def run_cases(faults, problems, say, spec_changes):
     spec = SPEC | spec_changes
-    with Lab(load_model(None), spec | {"hostMemory": 0}) as lab:
-        cases = Cases(lab, spec)
+    with Lab(load_model(None), spec | {"hostMemory": 0}, find_devices("cpu", "float32")) as lab:
+        cases = Cases(lab, spec, say)
         try:
             asyncio.run(_run(cases, faults, problems, say))
         except (Failure, Hang, Silent) as error:
