@@ -51,8 +51,6 @@ class Release:
     waiting_queues: tuple[str, ...]
     # Whether an engine's cache is mapped by vLLM itself, and sized only after the warm-up.
     is_extensible: Callable[[Any], bool]
-    # Whether the scheduler sends a request's tokens only if it was absent from the last step.
-    remembers_last_step: bool
     # The spec of each layer in a cache group, by name.
     specs_of: Callable[[Any], dict[str, Any]]
     # From a cache group and the configuration: its kind, the tokens that it keeps if it is local,
@@ -136,14 +134,13 @@ def _weight_transfer(config: Any) -> Features:
 
 _0_32 = Release(
     number=(0, 32),
-    engine_seams=seams.ENGINE + seams.LAST_STEP,
+    engine_seams=seams.ENGINE,
     worker_seams=seams.WORKER,
     runners=(seams.V1_RUNNER, seams.V2_RUNNER),
     runner_of=lambda worker: seams.V2_RUNNER if worker.use_v2_model_runner else seams.V1_RUNNER,
     graph_tables=("_candidates",),
     waiting_queues=("waiting",),
     is_extensible=lambda config: False,
-    remembers_last_step=True,
     specs_of=_specs_in_one,
     read_group=_read_spec,
     plans_cache_in="vllm.v1.core.kv_cache_utils",
@@ -161,14 +158,12 @@ _0_33 = replace(
 _0_34 = replace(
     _0_33,
     number=(0, 34),
-    engine_seams=seams.ENGINE,
     worker_seams=seams.WORKER + seams.DECODE_GRAPHS + seams.EXTENSIBLE,
     runners=(seams.V2_RUNNER,),
     runner_of=lambda worker: seams.V2_RUNNER,
     graph_tables=("_candidates", "_decode_descs"),
     waiting_queues=("waiting", "async_kv_waiting"),
     is_extensible=lambda config: config.cache_config.enable_extensible_kv_cache,
-    remembers_last_step=False,
     reports_failed_jobs=True,
     bars_lending=_weight_transfer,
 )

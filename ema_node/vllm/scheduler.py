@@ -12,7 +12,7 @@ from vllm.v1.core.sched.scheduler import Scheduler
 from ema_node.borrow.recalls import Stopped
 from ema_node.cache.streams import Write
 from ema_node.member.member import Member
-from ema_node.vllm import addresses, groups, releases
+from ema_node.vllm import addresses, groups
 from ema_node.vllm.blocks import Lock, make_elastic
 from ema_node.vllm.demand import Estimates
 from ema_node.vllm.obstacles import why_never_short
@@ -49,7 +49,6 @@ class ElasticScheduler(Scheduler):  # type: ignore[misc]
     def __init__(self, member: Member, lock: Lock, start: Start, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self.member, self._pool, self._lock = member, member.pool, lock
-        self._release = releases.installed()
         found = groups.describe(self.vllm_config, self.kv_cache_config)
         managers = list(self.kv_cache_manager.coordinator.single_type_managers)
         self._streamed = managers.pop((groups.streamed(found) or found[0]).index)
@@ -62,7 +61,7 @@ class ElasticScheduler(Scheduler):  # type: ignore[misc]
             from ema_node.vllm.connector import Connector
 
             self._connector = Connector(self, member.pool, self._estimates)
-        self._is_choosing_victims = self._may_pause_victim = False
+        self._is_choosing_victims = self._may_pause_victim = self._has_preempted = False
         self._retained: list[tuple[Any, ...]] = []
         self._last_finished_at = 0.0
         if reason := why_never_short(self.vllm_config, self.kv_cache_config):
@@ -80,7 +79,7 @@ class ElasticScheduler(Scheduler):  # type: ignore[misc]
             if paused.requests and is_open:
                 paused.resume()
                 paused.make_room_for_row()
-            with self._scheduling(is_open):
+            with self._scheduling(is_open and not self._has_preempted):
                 output = super().schedule(*args, **kwargs)
             self._end_step(output)
         return output
@@ -163,11 +162,11 @@ class ElasticScheduler(Scheduler):  # type: ignore[misc]
         return Stopped.PREEMPTED
 
     def _preempt_now(self, request: Any) -> None:
+        """The step then admits nothing new, as when vLLM preempts. Neither its runner nor its
+        connector expects a request to start again in the step that preempts it."""
+        self._has_preempted = True
         with self._freeing_at_once():
             super()._preempt_request(request, self.member.clock(), bool(self.connector))
-        if self._release.remembers_last_step:
-            # It may resume in this very step, and the worker must then be sent its tokens again.
-            self.prev_step_scheduled_req_ids.discard(request.request_id)
 
     @contextmanager
     def _freeing_at_once(self) -> Iterator[None]:
@@ -220,7 +219,7 @@ class ElasticScheduler(Scheduler):  # type: ignore[misc]
             yield
         finally:
             self._pause_state, self.max_num_active_reqs = state, num_rows
-            self._is_choosing_victims = self._may_pause_victim = False
+            self._is_choosing_victims = self._may_pause_victim = self._has_preempted = False
             self.deferred_waiting.difference_update(self._paused.requests)
 
     def _close_admission(self) -> None:

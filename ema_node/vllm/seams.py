@@ -115,7 +115,6 @@ ENGINE = (
 )
 
 LENGTH_CHECK = "_check_enough_kv_cache_memory"  # its module differs between releases
-LAST_STEP = (Seam(_SCHEDULER, "Scheduler.schedule", mentions="prev_step_scheduled_req_ids"),)
 CACHED_HEAD = (Seam(_POOL, "BlockPool.reset_prefix_cache", mentions="reset_cached_head"),)
 
 WORKER = (

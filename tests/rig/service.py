@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from vllm.v1.core.sched.interface import PauseState
 from vllm.v1.request import RequestStatus
 
+from tests.rig.worker import starting
+
 # vLLM admits nothing in a step that preempts, or while a look-up waits for a copy.
 _MOST_STEPS_PASSED_OVER = 20
 
@@ -30,6 +32,8 @@ class Service:
     def watching(self):
         """Around `schedule`, whose output goes in the list."""
         outputs, before = [], list(self._engine.scheduler.running)
+        num_reset = len(self._engine.scheduler.reset_preempted_req_ids)
+        loaded = {request.request_id for request in self._engine.scheduler.kv_holding_waiting}
         yield outputs
         (output,) = outputs
         self.num_steps += 1
@@ -41,6 +45,14 @@ class Service:
             self.num_streamed_steps += not self._engine.is_stock and output.ema_plan.streams
         self._check_victims(before, output)
         self._check_admission(output)
+        if len(output.preempted_req_ids or ()) > num_reset:
+            self._check_nothing_starts(output, loaded)
+
+    def _check_nothing_starts(self, output, loaded):
+        """A step that preempts admits only requests whose blocks a connector has `loaded`."""
+        metadata = output.kv_connector_metadata
+        if {name for name, *_ in starting(output)} - loaded or (metadata and metadata.load_jobs):
+            raise OutOfOrder("it started a request in a step that preempts")
 
     def _check_victims(self, before, output):
         """vLLM takes the last running request or, under its priority policy, the least urgent."""
