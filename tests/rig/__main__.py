@@ -11,6 +11,10 @@ import sys
 import traceback
 from collections import Counter
 
+if sys.flags.hash_randomization:
+    # vLLM goes through sets of strings, so a seed replays only if their hashes are the same.
+    os.execve(sys.executable, sys.orig_argv, os.environ | {"PYTHONHASHSEED": "0"})
+
 from tests.rig.play import play, shortfalls
 
 

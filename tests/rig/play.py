@@ -8,6 +8,7 @@ from vllm.v1.core.sched.interface import PauseState
 from vllm.v1.request import RequestStatus
 
 from ema_node.cache.integrity import check
+from ema_node.spec.memory_slice import Role
 from tests.rig import scenes
 from tests.rig.engine import Refused
 from tests.rig.node import Hang, Node
@@ -56,8 +57,9 @@ class Play:
 
     def _start(self, setup):
         """If EMA cannot promise so long a request, the engine has the next larger cache."""
+        role = Role.BOTH if setup.can_borrow else Role.LEND
         try:
-            return self.node.start(setup, self._scene.link)
+            return self.node.start(setup, self._scene.link, role)
         except Refused:
             return self._start(replace(setup, num_blocks=setup.num_blocks + 8))
 
@@ -101,12 +103,10 @@ class Play:
                 engine.service.progress_at = node.now
             if node.now > engine.service.progress_at + _HANG_S or node.num_rounds > _MOST_ROUNDS:
                 raise Hang(f"engine {engine.number} has stopped serving")
-            if not self._is_stock and (
-                engine.member.lender.num_out or engine.pool.window.num_homes
-            ):
-                self.has_shared.add(engine)
             if not self._is_stock:
                 check(engine.pool)
+                if _is_sharing(engine):
+                    self.has_shared.add(engine)
         assert self._is_stock or not node.overdue(), "a healthy borrower would be ended"
 
     def _check_end(self):
@@ -120,6 +120,13 @@ class Play:
                 assert is_aborted or request.num_output_tokens == request.max_tokens
             num_free = engine.block_pool.get_num_free_blocks()
             assert num_free == engine.setup.num_blocks - 1, "an idle engine lacks some of its cache"
+
+
+def _is_sharing(engine):
+    """Lending begins with copying prefixes to the host, which then outlive stock's."""
+    host = engine.pool.host
+    has_copies = host.num_free < host.num_slots
+    return has_copies or engine.member.lender.num_out or engine.pool.window.num_homes
 
 
 def play(seed):
@@ -146,6 +153,7 @@ def play(seed):
 def shortfalls(counts):
     """Chance evens out over a hundred seeds, so together they are held closer to stock."""
     events = ("streamed_steps", "recalls", "pauses", "recall_preemptions", "loads", "long_engines")
+    events += ("unshared_engines",)
     found = [f"no seed had {event}" for event in events if not counts[event]]
     found += ["more steps than stock"] * (counts["rounds"] > counts["stock_rounds"])
     return found + ["fewer hits than stock"] * (counts["hits"] < _LEAST_HITS * counts["stock_hits"])
@@ -153,16 +161,17 @@ def shortfalls(counts):
 
 def _compare(ema, ours, stock, theirs):
     setup, rounds, stock_rounds = ours.setup, ema.finished_at[ours], stock.finished_at[theirs]
-    if not setup.offloaded_blocks:  # whose copies take a while, and so let requests overtake
-        if ours not in ema.has_shared:
-            assert ours.service.batches == theirs.service.batches, "it has shared nothing, yet"
-        if setup.policy == "fcfs":
-            assert list(ours.service.hits) == list(theirs.service.hits), "not stock's order"
+    is_orderly = not setup.offloaded_blocks  # whose copies take a while, so that requests overtake
+    if is_unshared := is_orderly and ours not in ema.has_shared:
+        assert ours.service.batches == theirs.service.batches, "it has shared nothing, yet"
+    if is_orderly and setup.policy == "fcfs":
+        assert list(ours.service.hits) == list(theirs.service.hits), "not stock's order"
     if setup.offloaded_blocks == scenes.ALL_OFFLOADED:
         lost = _offloaded_prompts(theirs) - _offloaded_prompts(ours)
         assert not lost, f"the offloaded cache lacks {len(lost)} blocks that stock's has"
     assert rounds <= _MOST_ROUNDS_OVER_STOCK * stock_rounds + _SPARE_ROUNDS, "slower than stock"
     return {
+        "unshared_engines": is_unshared,
         "rounds": rounds,
         "stock_rounds": stock_rounds,
         "hits": sum(ours.service.hits.values()),

@@ -83,9 +83,10 @@ def _setup(rng, spec, num_layers):
         offloaded_blocks=rng.choice([0, 0, 0, 60, ALL_OFFLOADED, ALL_OFFLOADED]),
         offloads_output=rng.random() < 0.5,
     )
-    if STATE in setup.groups and not (setup.offloaded_blocks or setup.num_drafts):
+    if STATE in setup.groups:
         setup = replace(setup, match_tokens=rng.choice([None, None, 2]))
-    share = rng.choice([0.3, 0.5, 0.9, 1.3 if spec.host_memory is None else 0.9])
+    may_be_long = spec.host_memory is None and setup.can_borrow
+    share = rng.choice([0.3, 0.5, 0.9, 1.3 if may_be_long else 0.9])
     return replace(setup, max_model_len=int(share * _longest_in_cache(setup)))
 
 

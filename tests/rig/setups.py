@@ -56,6 +56,11 @@ class Setup:
     offloaded_blocks: int = 0
     offloads_output: bool = False
 
+    @property
+    def can_borrow(self):
+        """A real engine only lends if it offloads and a hit may end inside a block."""
+        return not (self.offloaded_blocks and self.match_tokens)
+
 
 def configure(setup):
     """Return vLLM's configuration, and the cache that it has planned."""
