@@ -24,6 +24,10 @@ _MOST_ROUNDS_OVER_STOCK, _SPARE_ROUNDS = 1.25, 20
 _LEAST_HITS = 0.95
 
 
+class StockFails(AssertionError):
+    """vLLM breaks one of the rig's rules without EMA."""
+
+
 class Play:
     def __init__(self, seed, is_stock=False):
         self._scene = scene = scenes.draw(seed)
@@ -143,7 +147,10 @@ def play(seed):
             long_engines=engine.is_long,
         )
     if not ema.has_mishaps:
-        stock = Play(seed, is_stock=True).run()
+        try:
+            stock = Play(seed, is_stock=True).run()
+        except AssertionError as error:
+            raise StockFails(error) from error
         for ours, theirs in zip(ema.engines, stock.engines, strict=True):
             if not theirs.is_long:
                 counts.update(_compare(ema, ours, stock, theirs))
