@@ -128,9 +128,8 @@ class Play:
 
 def _is_sharing(engine):
     """Lending begins with copying prefixes to the host, which then outlive stock's."""
-    host = engine.pool.host
-    has_copies = host.num_free < host.num_slots
-    return has_copies or engine.member.lender.num_out or engine.pool.window.num_homes
+    pool = engine.pool
+    return pool.host.num_used or engine.member.lender.num_out or pool.window.num_homes
 
 
 def play(seed):
