@@ -204,7 +204,20 @@ class ElasticScheduler(Scheduler):  # type: ignore[misc]
         may_pause, self._may_pause_victim = self._may_pause_victim, False
         if not (may_pause and self._paused.pause(request, only_if_borrowing=True)):
             self.member.meter.full_preemptions += 1
+            self._forget_uncomputed(request)
             super()._preempt_request(request, *args, **kwargs)
+
+    def _forget_uncomputed(self, request: Any) -> None:
+        """vLLM hashes blocks as it schedules their tokens. Its priority policy can then take the
+        request out of that same step, and a later hit would read KV that nothing has computed."""
+        self._block_pool.forget(
+            [
+                block.block_id
+                for manager in self.kv_cache_manager.coordinator.single_type_managers
+                for block in manager.req_to_blocks.get(request.request_id, ())
+                if (block.block_hash_num_tokens or 0) > request.num_computed_tokens
+            ]
+        )
 
     def _free_request_blocks(self, request: Any) -> None:
         self._paused.resumed.pop(request.request_id, None)

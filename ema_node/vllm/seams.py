@@ -106,6 +106,7 @@ ENGINE = (
     Seam(_GROUP, "SingleTypeKVCacheManager.__init__", mentions="req_to_blocks block_pool"),
     Seam(_GROUP, "SingleTypeKVCacheManager.allocate_new_blocks", mentions="get_new_blocks"),
     Seam("vllm.v1.core.kv_cache_utils", "KVCacheBlock.__init__", "block_id pool"),
+    Seam(_POOL, "BlockPool.cache_full_blocks", mentions="block_hash_num_tokens"),
     Seam(_POOL, "BlockPool.__init__", mentions="blocks free_block_queue null_block KVCacheBlock"),
     Seam(_POOL, "BlockPool.get_new_blocks", mentions="free_block_queue popleft_n"),
     Seam(_POOL, "BlockPool.touch", mentions="free_block_queue remove"),

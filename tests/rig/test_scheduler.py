@@ -13,7 +13,7 @@ from vllm.v1.request import Request
 from ema_node.borrow.recalls import Stopped
 from ema_node.member.demand import Needs
 from tests.rig.engine import tokens
-from tests.rig.node import SPEC
+from tests.rig.node import SPEC, Node
 from tests.rig.scripted import fill, overload, pair
 
 pytestmark = [pytest.mark.vllm, pytest.mark.in_process]
@@ -180,6 +180,22 @@ def test_an_urgent_request_takes_the_workers_row_of_a_paused_one():
     urgent = borrower.submit([20], [21])
     assert node.run_until(urgent.is_finished) <= 3
     assert [request.num_preemptions for request in requests] == [0] * 6 + [1, 0]
+
+
+@pytest.mark.parametrize("is_async", [False, True])
+def test_a_prompt_that_is_preempted_out_of_its_step_leaves_no_uncomputed_prefix(is_async):
+    """The priority policy takes the least urgent request, even one that the step has scheduled."""
+    flags = {"policy": "priority", "step_tokens": 16, "prompt_step_tokens": 8}
+    node = Node(replace(SPEC, host_memory=0))
+    engine = node.start(num_blocks=32, max_model_len=120, is_async=is_async, **flags)
+    slow = engine.submit(tokens(1, 80), tokens(1, 2), priority=5)
+    node.run(1)
+    urgent = engine.submit(tokens(2, 80), tokens(2, 2))
+    node.run_until(lambda: slow.num_computed_tokens == 64)
+    node.run(1)
+    assert slow.num_preemptions == 1
+    assert cached_tokens(engine, slow) <= 64
+    node.run_until(lambda: slow.is_finished() and urgent.is_finished())
 
 
 def test_an_engine_with_requests_that_cannot_be_preempted_stops_borrowing():
