@@ -56,7 +56,8 @@ class HostTier:
 
     def shrink(self, most_chunks: int) -> bool:
         """Give up as many as `most_chunks` that are wholly free. Return whether there was any."""
-        self.chunks.difference_update(leaving := self._take_free_chunks(most_chunks))
+        self._occupy(leaving := self._free_chunks(most_chunks))
+        self.chunks.difference_update(leaving)
         return bool(leaving)
 
     def take(self, count: int) -> Ints:
@@ -92,22 +93,24 @@ class HostTier:
         self.num_saving -= len(ids)
         return ids.compress(is_saved)
 
-    def take_chunks(self, count: int, most_slots: int) -> list[int]:
-        """Up to `count` whole chunks to stream from: reserved ones, and then free ones."""
-        chunks = [n for n in range(self.num_reserved_chunks) if n not in self._streamed_chunks]
-        num_more = min(count - len(chunks), most_slots // self.chunk_blocks)
-        chunks = [*chunks[:count], *self._take_free_chunks(num_more)]
+    def spare_chunks(self, most_slots: int) -> list[int]:
+        """Whole chunks to stream from: reserved ones, and then free ones of at most these slots."""
+        reserved = [n for n in range(self.num_reserved_chunks) if n not in self._streamed_chunks]
+        return reserved + self._free_chunks(most_slots // self.chunk_blocks)
+
+    def take_chunks(self, chunks: list[int]) -> None:
+        self._occupy([chunk for chunk in chunks if chunk >= self.num_reserved_chunks])
         self._streamed_chunks.update(chunks)
-        return chunks
 
     def release_chunk(self, chunk: int) -> None:
         self._streamed_chunks.remove(chunk)
         if chunk >= self.num_reserved_chunks:
             self.release(chunk * self.chunk_blocks + np.arange(self.chunk_blocks))
 
-    def _take_free_chunks(self, most: int) -> list[int]:
-        by_chunk = self._is_free.reshape(-1, self.chunk_blocks)
-        chunks = np.flatnonzero(by_chunk.all(axis=1))[::-1][: max(0, most)]
-        by_chunk[chunks] = False
+    def _free_chunks(self, most: int) -> list[int]:
+        is_free = self._is_free.reshape(-1, self.chunk_blocks).all(axis=1)
+        return list(np.flatnonzero(is_free)[::-1][: max(0, most)].tolist())
+
+    def _occupy(self, chunks: list[int]) -> None:
+        self._is_free.reshape(-1, self.chunk_blocks)[chunks] = False
         self.num_free -= len(chunks) * self.chunk_blocks
-        return list(chunks.tolist())

@@ -273,10 +273,6 @@ class Pool(Room):
 
     # Copies on the host.
 
-    def take_chunks(self, count: int) -> list[int]:
-        """Up to `count` whole chunks to stream from, which no paused request could need."""
-        return self.host.take_chunks(count, self.host_room)
-
     def release_chunks(self, chunks: Iterable[int]) -> None:
         for chunk in chunks:
             self.host.release_chunk(chunk)

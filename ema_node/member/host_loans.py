@@ -66,7 +66,7 @@ class HostLoans:
 
         A chunk is zeroed by the next step, so it `may_grow` only as one begins.
         """
-        borrower, size = self._borrower, self._pool.host.chunk_blocks
+        pool, borrower, size = self._pool, self._borrower, self._pool.host.chunk_blocks
         source = borrower.sources.get(HOST)
         needed = self._needed_chunks(largest_blocks) if self.guaranteed_blocks else 0
         is_alone = may_stand_in and excess_blocks > 0 and borrower.enabled
@@ -74,13 +74,21 @@ class HostLoans:
         if source is None and not ((needed or is_alone) and (source := self._add_source())):
             return
         hidden = source.bound.hideable_bytes // source.slab_bytes * size * is_alone
-        useful = homes_needed(self._pool.reachable_levels, excess_blocks, hidden)
-        wanted, source.least_slabs = max(needed, math.ceil(useful / size)), needed
-        source.keep_slabs = wanted if wanted < len(source.slabs) else None
-        if may_grow and (more := wanted - len(source.slabs)) > 0:
-            source.slabs.update(chunks := self._pool.take_chunks(more))
-            borrower.add_homes(source, chunks)
-            self._saving.want_more(more - len(chunks))
+        spare = pool.host.spare_chunks(pool.host_room)
+        at_hand = len(source.slabs) + len(spare)
+        # Chunks that are too few to pay for a window are left to paused requests.
+        wanted, usable = (
+            max(needed, math.ceil(homes_needed(pool.reachable_levels, excess_blocks, homes) / size))
+            for homes in (hidden, min(hidden, at_hand * size))
+        )
+        source.least_slabs = needed
+        source.keep_slabs = usable if usable < len(source.slabs) else None
+        if may_grow:
+            if chunks := spare[: max(0, usable - len(source.slabs))]:
+                pool.host.take_chunks(chunks)
+                source.slabs.update(chunks)
+                borrower.add_homes(source, chunks)
+            self._saving.want_more(wanted - at_hand)
         if not (wanted or source.slabs) and borrower.peers:
             del borrower.sources[HOST]
         borrower.update_budget()

@@ -192,6 +192,16 @@ def test_an_engine_with_no_peer_streams_what_the_link_to_the_host_hides(hidden_s
     assert bool(engine.pool.host.num_chunks) == bool(hidden_slabs)
 
 
+@pytest.mark.parametrize("most_chunks", range(1, 6))
+def test_an_engine_streams_from_all_the_host_memory_that_it_sets_aside_for_that(most_chunks):
+    world = World(SPEC)
+    world.host_link, world.most_host_chunks = link_for(4), most_chunks
+    engine = world.join(pauses=True)
+    engine.submit(*[1] * 80)
+    world.run(20)
+    assert engine.pool.window.num_homes == engine.pool.window.num_active
+
+
 def test_a_loan_of_host_memory_goes_back_if_it_does_not_pay():
     world = World(SPEC)
     world.host_link = link_for(4)

@@ -23,7 +23,6 @@ from ema_node.spec.memory_slice import (
     Role,
     SliceSpec,
 )
-from ema_node.spec.places import HOST
 from tests.slices.engine import MOST_NEW_BLOCKS, STEP_S
 from tests.slices.world import World
 
@@ -165,9 +164,6 @@ def check_holds_nothing_useless(world):
     for engine in world.engines.values():
         sources = engine.member.borrower.sources.values()
         last_slabs = [source.packing.blocks_per_slab for source in sources if source.slabs]
-        # Host memory comes a few chunks at a time, and may run out before it pays for a window.
-        if HOST in engine.member.borrower.sources and engine.member.saving.problem:
-            continue
         if engine.waiting and not engine.pool.num_free:  # a hybrid's request needs several blocks
             window = engine.pool.window
             num_unused = window.num_homes - window.num_active + window.num_guests
