@@ -34,6 +34,22 @@ def test_the_window_grows_and_shrinks_with_the_loan_and_preempts_nothing():
     assert borrower.num_preemptions == 0
 
 
+def test_a_limit_that_falls_below_the_gain_leaves_room_only_in_own_memory():
+    """A hybrid may choose a smaller window, whose own blocks must not count as room to grow."""
+    world = World(SPEC)
+    borrower, _ = (world.join(own_blocks=480, num_states=1) for _ in range(2))
+    borrower.submit(*[20] * 36)
+    world.run(8)
+    pool = borrower.pool
+    smaller = borrower.geometry.windows[pool.window.level - 1]
+    while pool.window.num_active > len(smaller):
+        borrower.drop(max(borrower.running, key=lambda x: sum(pool.addresses(x.blocks))))
+    pool.limit_gain(0)
+    num_in_own = pool.num_active - pool.window.num_active
+    assert pool.num_active > pool.own.capacity
+    assert pool.num_free == pool.own.capacity - pool.window_blocks - num_in_own
+
+
 def test_blocks_that_move_to_own_memory_are_streamed_no_longer():
     world, borrower, lender = overloaded(sizes=(34, 16))
     borrower.drop(borrower.running[0])
