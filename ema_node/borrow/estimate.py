@@ -16,7 +16,8 @@ from ema_node.borrow.stock import (
     Decode,
     Range,
     Stock,
-    longest_usual_s,
+    lower_quartile,
+    mean_of,
     without_outliers,
 )
 
@@ -78,8 +79,8 @@ class Estimate:
 
     def record_spared(self, num_tokens: float) -> None:
         """A request resumes with KV that stock would have lost."""
-        if costs_s := sorted(self._prompt_token_s):
-            self._spared_s += num_tokens * costs_s[len(costs_s) // 4]
+        if self._prompt_token_s:
+            self._spared_s += num_tokens * lower_quartile(self._prompt_token_s)
 
     def record_local(self, seconds: float) -> None:
         """A step that streamed nothing."""
@@ -90,9 +91,10 @@ class Estimate:
         """Return how streaming compares now, once there are steps enough to tell."""
         if decode and self.stock.fixed_s < math.inf:
             self._streamed.append(decode)
+            usual = without_outliers(self._streamed)
             if len(self._streamed) >= LEAST_STEPS:
-                self.comparison = self._compare(without_outliers(self._streamed))
-            if decode.seconds <= longest_usual_s(self._streamed):
+                self.comparison = self._compare(mean_of(usual))
+            if usual[-1] is decode:
                 self._latest = self._compare(decode)
         self._is_unknown = self.comparison is None
         if self.comparison and (latest := self._latest):

@@ -30,16 +30,18 @@ class Range(NamedTuple):
     likely: float
 
 
-def longest_usual_s(steps: Collection[Decode]) -> float:
-    """A compilation or a stopped worker only ever adds time, so the short steps are the guide."""
-    return _OUTLIER * sorted(step.seconds for step in steps)[len(steps) // 4]
+def lower_quartile(times_s: Collection[float]) -> float:
+    """A compilation or a stopped worker only ever adds time, so the short times are the guide."""
+    return sorted(times_s)[len(times_s) // 4]
 
 
-def without_outliers(steps: Collection[Decode]) -> Decode:
-    """The mean of the usual ones."""
-    most_s = longest_usual_s(steps)
-    kept = [step for step in steps if step.seconds <= most_s]
-    return Decode(*(sum(column) / len(kept) for column in zip(*kept, strict=True)))
+def without_outliers(steps: Collection[Decode]) -> list[Decode]:
+    most_s = _OUTLIER * lower_quartile([step.seconds for step in steps])
+    return [step for step in steps if step.seconds <= most_s]
+
+
+def mean_of(steps: Collection[Decode]) -> Decode:
+    return Decode(*(sum(column) / len(steps) for column in zip(*steps, strict=True)))
 
 
 class Stock:
@@ -77,7 +79,7 @@ class Stock:
         if self._is_stale:
             self._is_stale, least = False, NEARLY * self._most_fill
             if len(steps := [step for fill, step in self._fullest if fill >= least]) >= LEAST_STEPS:
-                self._reference = without_outliers(steps)
+                self._reference = mean_of(without_outliers(steps))
                 self._is_full = self._most_fill >= NEARLY
         return self._reference
 
