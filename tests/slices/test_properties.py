@@ -181,9 +181,12 @@ def check_share_comes_back(world, lender):
         engine.submit(*[1] * 90)
     lender.clear()
     world.run(12)
-    for engine in world.engines.values():  # only a step returns what the last tick found useless
-        engine.schedule()
-    world.settle()
+    # The last tick may have lowered a link's bound. One step then shrinks the window to suit it,
+    # and the next returns what only the larger window could use.
+    for _ in range(2):
+        for engine in world.engines.values():
+            engine.schedule()
+        world.settle()
     check_holds_nothing_useless(world)
     (request,) = lender.submit(lender.geometry.own_blocks - lender.num_states)
     world.run(4)
