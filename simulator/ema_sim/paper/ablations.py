@@ -68,7 +68,7 @@ def reclaim() -> Finding:
         gains.append(total_speed(ema) / total_speed(never) - 1)
     with_it, without = map(min, zip(*worst, strict=True))
     text = (
-        f"Here the change is {span(gains, '+.0%')}. The worst GPU gets {with_it:.2f} of stock's "
+        f"Here the change is {span(gains, '+z.0%')}. The worst GPU gets {with_it:.2f} of stock's "
         f"throughput with reclaiming, and {without:.2f} without."
     )
     return Finding(text, figure)

@@ -87,7 +87,7 @@ def latency() -> Finding:
         over_static.append(steps_ms[-1] / steps_ms[0] - 1)
         over_local.append(steps_ms[-1] / local_ms[-1] - 1)
     text = (
-        f"Here they grow by {span(over_static, '.0%')}, but are only {span(over_local, '.0%')} "
+        f"Here they grow by {span(over_static, '.0%')}, and are {span(over_local, '.0%')} "
         "longer than the same batches in local memory."
     )
     return Finding(text, figure)
