@@ -38,7 +38,6 @@ class Paused:
         self._scheduler, self._member, self._pool = scheduler, member, member.pool
         self._estimates, self._preempt = estimates, preempt
         self._block_pool = scheduler.kv_cache_manager.block_pool
-        self._managers = scheduler.kv_cache_manager.coordinator.single_type_managers
         self.requests: dict[Any, _Held] = {}
         self.resumed: dict[str, Tables] = {}  # since the last step, with their blocks' ids
 
@@ -48,7 +47,7 @@ class Paused:
             return False
         if request.has_encoder_inputs and request.is_prefill_chunk:
             return False  # it would keep the encoder's cache from requests that go before it
-        tables = (manager.req_to_blocks.get(request.request_id, ()) for manager in self._managers)
+        tables = self._scheduler.kv_cache_manager.get_blocks(request.request_id).blocks
         blocks = [block for table in tables for block in reversed(table) if not block.is_null]
         ids = np.array([block.block_id for block in blocks], np.int64)
         if not self._member.pause(ids, only_if_borrowing):

@@ -213,8 +213,8 @@ class ElasticScheduler(Scheduler):  # type: ignore[misc]
         self._block_pool.forget(
             [
                 block.block_id
-                for manager in self.kv_cache_manager.coordinator.single_type_managers
-                for block in manager.req_to_blocks.get(request.request_id, ())
+                for table in self.kv_cache_manager.get_blocks(request.request_id).blocks
+                for block in table
                 if (block.block_hash_num_tokens or 0) > request.num_computed_tokens
             ]
         )

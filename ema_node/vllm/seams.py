@@ -102,6 +102,7 @@ ENGINE = (
     ),
     Seam(_MANAGER, "KVCacheManager.allocate_slots", "request num_external_computed_tokens"),
     Seam(_MANAGER, "KVCacheManager.get_block_ids", "request_id"),
+    Seam(_MANAGER, "KVCacheManager.get_blocks", "request_id"),
     Seam(_MANAGER, "KVCacheManager.take_kv_cache_block_copies", mentions="KVCacheBlockCopy"),
     Seam(_GROUP, "SingleTypeKVCacheManager.__init__", mentions="req_to_blocks block_pool"),
     Seam(_GROUP, "SingleTypeKVCacheManager.allocate_new_blocks", mentions="get_new_blocks"),
