@@ -202,7 +202,7 @@ class Recalls:
         if source.num_owed == 0:
             source.keep_slabs = None
         if source.number == HOST:  # whatever uses them next comes later in this engine's own work
-            self._pool.release_chunks(slabs)
+            self._pool.host.release_chunks(slabs)
         elif source.connected:
             source.draining.update(slabs)
             for batch in batches(slabs):

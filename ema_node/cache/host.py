@@ -102,10 +102,11 @@ class HostTier:
         self._occupy([chunk for chunk in chunks if chunk >= self.num_reserved_chunks])
         self._streamed_chunks.update(chunks)
 
-    def release_chunk(self, chunk: int) -> None:
-        self._streamed_chunks.remove(chunk)
-        if chunk >= self.num_reserved_chunks:
-            self.release(chunk * self.chunk_blocks + np.arange(self.chunk_blocks))
+    def release_chunks(self, chunks: list[int]) -> None:
+        for chunk in chunks:
+            self._streamed_chunks.remove(chunk)
+            if chunk >= self.num_reserved_chunks:
+                self.release(chunk * self.chunk_blocks + np.arange(self.chunk_blocks))
 
     def _free_chunks(self, most: int) -> list[int]:
         is_free = self._is_free.reshape(-1, self.chunk_blocks).all(axis=1)

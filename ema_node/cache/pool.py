@@ -273,10 +273,6 @@ class Pool(Room):
 
     # Copies on the host.
 
-    def release_chunks(self, chunks: Iterable[int]) -> None:
-        for chunk in chunks:
-            self.host.release_chunk(chunk)
-
     def start_saving(self, ids: Ints) -> tuple[Ints, Ints, Ints]:
         """Return the slots for these blocks, the places to copy from, and those to copy to."""
         slots = self.host.start_saving(ids)

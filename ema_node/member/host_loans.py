@@ -75,10 +75,10 @@ class HostLoans:
             return
         hidden = source.bound.hideable_bytes // source.slab_bytes * size * is_alone
         spare = pool.host.spare_chunks(pool.host_room)
-        at_hand = len(source.slabs) + len(spare)
+        at_hand, levels = len(source.slabs) + len(spare), pool.reachable_levels
         # Chunks that are too few to pay for a window are left to paused requests.
         wanted, usable = (
-            max(needed, math.ceil(homes_needed(pool.reachable_levels, excess_blocks, homes) / size))
+            max(needed, math.ceil(homes_needed(levels, excess_blocks, homes) / size))
             for homes in (hidden, min(hidden, at_hand * size))
         )
         source.least_slabs = needed
